@@ -1,0 +1,81 @@
+"""Section 1: canonical JSON, base64, digests and times."""
+
+import base64
+import hashlib
+import json
+import re
+from datetime import UTC, datetime
+from typing import Any
+
+import rfc8785
+
+from keyturn.errors import Refused
+from keyturn.protocol import limits
+from keyturn.text import decode
+
+_TIME = re.compile(r"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\dZ", re.ASCII)
+
+
+class Malformed(Refused):
+    """Bytes that are not what the protocol says. The message is a clause that gives the cause."""
+
+
+def digest(data: bytes) -> str:
+    return hashlib.sha256(data).hexdigest()
+
+
+def to_base64(data: bytes) -> str:
+    return base64.b64encode(data).decode("ascii")
+
+
+def from_base64(text: str) -> bytes:
+    """Each byte string has one encoding, and only that one is read."""
+    try:
+        data = base64.b64decode(text, validate=True)
+    except ValueError:
+        raise Malformed("not base64") from None
+    if to_base64(data) != text:
+        raise Malformed("not standard, padded base64")
+    return data
+
+
+def format_time(time: datetime) -> str:
+    return time.astimezone(UTC).isoformat(timespec="seconds").replace("+00:00", "Z")
+
+
+def parse_time(text: str) -> datetime:
+    if not _TIME.fullmatch(text):
+        raise Malformed("not a time like 2026-01-31T09:30:00Z")
+    try:
+        return datetime.fromisoformat(text)
+    except ValueError:
+        raise Malformed("not a time that exists") from None
+
+
+def canonical(value: Any) -> bytes:
+    try:
+        return rfc8785.dumps(value)
+    except (rfc8785.CanonicalizationError, UnicodeError):
+        raise Malformed("text that is not Unicode, or a number that is too large") from None
+
+
+def load_json(data: bytes) -> object:
+    """Parse JSON, in UTF-8 or UTF-16. A name given twice has no one meaning, and is refused."""
+    # Parsed values take many times the room of their text, so they are counted first.
+    if len(data) > limits.JSON_VALUES and sum(map(data.count, b",[{")) > limits.JSON_VALUES:
+        raise Malformed(f"JSON with over {limits.JSON_VALUES:,} values")
+    try:
+        return json.loads(decode(data), object_pairs_hook=_unique)
+    except json.JSONDecodeError as error:
+        raise Malformed(f"not JSON (line {error.lineno}, column {error.colno})") from None
+    except UnicodeDecodeError:
+        raise Malformed("not UTF-8 or UTF-16 text") from None
+    except (RecursionError, ValueError):
+        raise Malformed("JSON that is nested too deeply or holds an endless number") from None
+
+
+def _unique(pairs: list[tuple[str, object]]) -> dict[str, object]:
+    value = dict(pairs)
+    if len(value) != len(pairs):
+        raise Malformed("JSON that gives one name twice")
+    return value

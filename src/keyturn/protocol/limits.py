@@ -1,0 +1,37 @@
+"""Every limit of the protocol. docs/protocol.md lists them."""
+
+from datetime import timedelta
+
+KIB = 1024
+MIB = 1024 * KIB
+
+REQUEST_BYTES = 256 * KIB
+VALUE_BYTES = 32 * KIB
+VARIABLES = 64
+TIMEOUT_SECONDS = 86_400
+APPROVAL_WINDOW = timedelta(days=30)
+CLOCK_SKEW = timedelta(minutes=5)
+QUORUM = 16
+
+CONSENT_BYTES = 16 * KIB
+# An approval copies a consent's text and adds a digest for each of its basis.
+STATEMENT_BYTES = 32 * KIB
+# Room for the largest request and a full quorum of the largest consents, in base64.
+ENTRY_BYTES = 1 * MIB
+RECORD_BYTES = 16 * MIB
+URL_CHARACTERS = 8 * KIB
+PAYLOADS_BYTES = 32 * KIB
+VAULT_ENTRY_BYTES = 16 * KIB
+
+OPEN_COMMANDS = 1000
+ITEM_CONSENTS = 100
+REPLY_ITEMS = 100
+# A poll's reply, and any body that an agent posts.
+MESSAGE_BYTES = 32 * MIB
+JSON_VALUES = 1_000_000
+
+# A pattern's program size times a value's length: RE2's worst case, about a second.
+MATCH_STEPS = 2**28
+
+HEARTBEAT_SECONDS = 5
+SILENCE_SECONDS = 20

@@ -1,0 +1,14 @@
+"""What a customer's link serves to the command line. All of it is the vendor's word.
+
+GET  <link>/command    -> LinkView
+POST <link>/consents   an Envelope -> 204
+"""
+
+from keyturn.protocol.model import Message
+from keyturn.protocol.record import Record
+from keyturn.protocol.wire import Verdict
+
+
+class LinkView(Message):
+    record: Record
+    verdict: Verdict | None

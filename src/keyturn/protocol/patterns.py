@@ -1,0 +1,43 @@
+"""RE2 patterns, which must match a whole value."""
+
+from functools import lru_cache
+from typing import Any
+
+import re2
+
+from keyturn.protocol import limits
+from keyturn.protocol.encoding import Malformed
+
+
+def check(pattern: str) -> None:
+    """Raise Malformed unless this is an RE2 pattern."""
+    _compile(pattern)
+
+
+def matches(pattern: str, value: str) -> bool:
+    """Raise Malformed for a pattern that is not RE2, or too costly for a value this long."""
+    compiled = _compile(pattern)
+    data = value.encode()
+    if compiled.programsize * len(data) > limits.MATCH_STEPS:
+        raise Malformed("the pattern is too large for a value this long")
+    return compiled.fullmatch(data) is not None
+
+
+def literal(value: str) -> str:
+    """The pattern that matches this value alone."""
+    return "".join("\\" + char if char in r"\.+*?()|[]{}^$" else char for char in value)
+
+
+@lru_cache(maxsize=16)
+def _compile(pattern: str) -> Any:
+    options = re2.Options()
+    options.log_errors = False
+    options.never_capture = True
+    try:
+        return re2.compile(pattern.encode(), options)
+    except re2.error as error:
+        cause = error.args[0].decode(errors="replace")[:100]
+        raise Malformed(f"not an RE2 pattern ({cause})") from None
+    finally:
+        # A compiled pattern can hold 8 MiB, and the library would keep 128 of them.
+        re2.purge()

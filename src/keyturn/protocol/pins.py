@@ -1,0 +1,84 @@
+"""Reading a public key in the forms in which people really pin one."""
+
+import base64
+import re
+
+from cryptography.exceptions import UnsupportedAlgorithm
+from cryptography.hazmat.primitives.serialization import load_der_public_key
+
+from keyturn.protocol import limits
+from keyturn.protocol.encoding import Malformed
+from keyturn.protocol.keys import DER_PREFIX, PublicKey
+from keyturn.text import decode
+
+_PEM = re.compile(r"-----BEGIN PUBLIC KEY-----([^-]*)-----END PUBLIC KEY-----")
+_SSH = re.compile(r"(?<!\S)((?:ssh|ecdsa|sk)-\S+)\s+(AAAA\S+)")
+_SSH_PREFIX = b"\0\0\0\x0bssh-ed25519\0\0\0\x20"
+# PKCS#8 begins with a length, a version and Ed25519's algorithm identifier.
+_PRIVATE_DER = re.compile(rb"\x30.\x02\x01[\0\x01]\x30\x05\x06\x03\x2b\x65\x70", re.DOTALL)
+_IS_PRIVATE = "a PRIVATE key: treat it as leaked, make a new one, and pin only its public half"
+
+
+def read_pin(data: bytes) -> PublicKey:
+    """Raise Malformed with the cause. No message quotes the value, which may be a private key."""
+    if len(data) > limits.VAULT_ENTRY_BYTES:
+        raise Malformed("far too large for a public key")
+    return _read(data, unwrappings=2)
+
+
+def _read(data: bytes, unwrappings: int) -> PublicKey:
+    if data.startswith(b"\x30") and b"\x06" in data[:12]:
+        return _from_der(data)
+    text = _text(data)
+    if "PRIVATE KEY" in text or "PuTTY-User-Key" in text:
+        raise Malformed(_IS_PRIVATE)
+    pems, sshs = _PEM.findall(text), _SSH.findall(text)
+    if text.count("-----BEGIN") + len(sshs) > 1:
+        raise Malformed("more than one key: pin each under a name of its own")
+    if pems:
+        return _from_der(_unwrap(pems[0]))
+    if sshs:
+        return _from_ssh(*sshs[0])
+    if "-----BEGIN" in text:
+        raise Malformed("PEM, but not a whole Ed25519 PUBLIC KEY block")
+    if re.fullmatch(r"\S*\.(pem|pub|key|txt)", text):
+        raise Malformed("a file's name, not its content: with the AWS CLI, write file://NAME")
+    if not unwrappings:
+        raise Malformed("not a public key")
+    return _read(_unwrap(text), unwrappings - 1)
+
+
+def _text(data: bytes) -> str:
+    try:
+        text = decode(data).replace("\\r", "\n").replace("\\n", "\n").strip().strip("\"'")
+    except UnicodeDecodeError:
+        raise Malformed("not a public key") from None
+    if not text:
+        raise Malformed("empty")
+    return text
+
+
+def _unwrap(text: str) -> bytes:
+    try:
+        return base64.b64decode("".join(text.split()), validate=True)
+    except ValueError:
+        raise Malformed("not a public key in PEM, base64 or OpenSSH form") from None
+
+
+def _from_ssh(kind: str, encoded: str) -> PublicKey:
+    blob = _unwrap(encoded)
+    if kind != "ssh-ed25519" or not blob.startswith(_SSH_PREFIX):
+        raise Malformed("an SSH key of another kind than ssh-ed25519")
+    return PublicKey(DER_PREFIX + blob.removeprefix(_SSH_PREFIX))
+
+
+def _from_der(der: bytes) -> PublicKey:
+    if der.startswith(DER_PREFIX):
+        return PublicKey(der)
+    if _PRIVATE_DER.match(der):
+        raise Malformed(_IS_PRIVATE)
+    try:
+        kind = type(load_der_public_key(der)).__name__.removesuffix("PublicKey")
+    except (ValueError, UnsupportedAlgorithm):
+        raise Malformed("not a public key") from None
+    raise Malformed(f"a key of type {kind}, not Ed25519")

@@ -1,0 +1,33 @@
+"""Section 6: the customer's policy."""
+
+from typing import Annotated
+
+from pydantic import ConfigDict, Field
+
+from keyturn.protocol import limits
+from keyturn.protocol.encoding import Malformed
+from keyturn.protocol.model import Message
+from keyturn.protocol.request import TIERS, Tier
+
+
+class Policy(Message):
+    # A misspelt field would silently loosen the policy.
+    model_config = ConfigDict(extra="forbid")
+
+    paused: bool = False
+    max_tier: Tier = "Admin"
+    quorum: dict[Tier, Annotated[int, Field(ge=1, le=limits.QUORUM)]] = Field(default_factory=dict)
+
+    def allows(self, tier: Tier) -> bool:
+        return TIERS.index(tier) <= TIERS.index(self.max_tier)
+
+    def quorum_for(self, tier: Tier) -> int:
+        return self.quorum.get(tier, 1)
+
+
+def read_policy(data: bytes | None) -> Policy:
+    if data is None:
+        return Policy()
+    if len(data) > limits.VAULT_ENTRY_BYTES:
+        raise Malformed(f"larger than {limits.VAULT_ENTRY_BYTES:,} bytes")
+    return Policy.from_json(data)

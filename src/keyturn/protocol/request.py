@@ -1,0 +1,94 @@
+"""Section 2: the request, which holds everything that affects a run."""
+
+from dataclasses import dataclass
+from typing import Annotated, Literal, get_args
+
+from pydantic import Field
+
+from keyturn.protocol import limits, patterns
+from keyturn.protocol.encoding import Malformed, digest
+from keyturn.protocol.model import (
+    ApplianceId,
+    CmdId,
+    Exact,
+    InstallId,
+    Time,
+    VariableName,
+    read_exact,
+)
+
+Tier = Literal["ReadOnly", "ReadWrite", "Admin"]
+TIERS: tuple[Tier, ...] = get_args(Tier)
+AD_HOC = "ad-hoc"
+
+
+class Variable(Exact):
+    description: str
+    default: str | None
+    pattern: str | None
+
+
+class Template(Exact):
+    name: str
+    description: str
+    kind: Literal["script"]
+    body: str
+    timeout_seconds: Annotated[int, Field(ge=1, le=limits.TIMEOUT_SECONDS)]
+    tier: Tier
+    data_access: list[str]
+    side_effects: list[str]
+    variables: Annotated[dict[VariableName, Variable], Field(max_length=limits.VARIABLES)]
+
+    def sha256(self) -> str:
+        return digest(self.canonical())
+
+
+class Command(Exact):
+    """A request's fields, of the right types and not yet checked against each other."""
+
+    type: Literal["command"]
+    install_id: InstallId
+    appliance_id: ApplianceId
+    cmd_id: CmdId
+    name: str
+    reason: str
+    requested_by: str
+    created_at: Time
+    expires_at: Time
+    vars: dict[VariableName, str]
+    template: Template
+
+
+@dataclass(frozen=True)
+class Request:
+    """A request that meets section 2, with the exact bytes that consents are about."""
+
+    raw: bytes
+    command: Command
+    sha256: str
+    template_sha256: str
+
+
+def read_request(raw: bytes) -> Request:
+    command = read_exact(raw, {"command": Command}, limits.REQUEST_BYTES)
+    if command.expires_at - command.created_at > limits.APPROVAL_WINDOW:
+        raise Malformed(f"expiresAt: over {limits.APPROVAL_WINDOW.days} days after createdAt")
+    variables = command.template.variables
+    if missing := sorted(variables.keys() - command.vars.keys()):
+        raise Malformed(f"no value for the variable {missing[0]}")
+    if unknown := sorted(command.vars.keys() - variables.keys()):
+        raise Malformed(f"the template has no variable {unknown[0]}")
+    for name, variable in variables.items():
+        check_value(name, command.vars[name], variable)
+    return Request(raw, command, digest(raw), command.template.sha256())
+
+
+def check_value(name: str, value: str, variable: Variable) -> None:
+    if "\0" in value or len(value.encode()) > limits.VALUE_BYTES:
+        raise Malformed(f"{name}: a value holds no NUL and at most {limits.VALUE_BYTES:,} bytes")
+    try:
+        fits = variable.pattern is None or patterns.matches(variable.pattern, value)
+    except Malformed as error:
+        raise Malformed(f"{name}: {error}") from None
+    if not fits:
+        raise Malformed(f"{name}: the value does not match the pattern {variable.pattern!s:.200}")

@@ -1,0 +1,75 @@
+"""Section 8: the unsigned bodies between agent and control plane."""
+
+from typing import Annotated
+
+from pydantic import Field, StringConstraints
+
+from keyturn.protocol import limits
+from keyturn.protocol.envelope import Envelope
+from keyturn.protocol.log import Entry
+from keyturn.protocol.model import ApplianceId, Base64, CmdId, Count, Fingerprint, GrantId, Message
+
+CodeText = Annotated[str, StringConstraints(pattern="^[a-z0-9-]{1,64}$")]
+Label = Annotated[str, StringConstraints(max_length=4096)]
+Url = Annotated[str, StringConstraints(pattern=r"^https?://\S+$", max_length=limits.URL_CHARACTERS)]
+
+
+class Verdict(Message):
+    """Why nothing was done in this cycle, and the code of each consent that did not count."""
+
+    cmd_id: CmdId
+    code: CodeText
+    consents: Annotated[list[CodeText], Field(max_length=limits.ITEM_CONSENTS + limits.QUORUM)]
+
+
+class Pin(Message):
+    name: Label
+    fingerprint: Fingerprint
+
+
+class Status(Message):
+    version: Label
+    vault: Label
+    store: Label
+    pins: list[Pin]
+    grants: list[GrantId]
+    verdicts: list[Verdict]
+
+
+class Poll(Message):
+    appliance_id: ApplianceId
+    cursor: Count
+    wait: Annotated[int | float, Field(ge=0, allow_inf_nan=False)]
+    status: Status | None = None
+
+
+class Item(Message):
+    cmd_id: CmdId
+    request: Base64
+    consents: list[Envelope]
+    cancel: bool
+    want_output: bool
+    closed: bool
+
+
+class PollReply(Message):
+    """As a control plane writes it. The agent reads each item apart, so that a bad one is alone."""
+
+    cursor: Count
+    next: Count
+    last: Envelope | None
+    commands: list[Item]
+
+
+class LogPush(Message):
+    appliance_id: ApplianceId
+    entries: list[Entry]
+
+
+class LogReply(Message):
+    next: Count
+
+
+class Links(Message):
+    stdout: Url
+    stderr: Url
