@@ -1,0 +1,3 @@
+from keyturn.cli.main import main
+
+main()

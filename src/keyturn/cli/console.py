@@ -1,0 +1,76 @@
+"""Printing and asking. Every line passes through `visible`, so others' text stays text."""
+
+import json
+import sys
+from collections.abc import Iterable, Sequence
+from enum import StrEnum
+from typing import Annotated, Any
+
+import typer
+
+from keyturn.errors import BadInput, Refused
+from keyturn.text import visible
+
+
+class Format(StrEnum):
+    TEXT = "text"
+    JSON = "json"
+
+
+OutputOption = Annotated[Format, typer.Option("--output", help="Print text, or JSON for scripts.")]
+YesOption = Annotated[bool, typer.Option("--yes", "-y", help="Do not ask first. For scripts.")]
+
+
+def group(help_text: str = "", **settings: Any) -> typer.Typer:
+    return typer.Typer(
+        help=help_text,
+        no_args_is_help=True,
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        context_settings={"help_option_names": ["--help", "-h"], **settings},
+    )
+
+
+def say(line: str = "") -> None:
+    """One line of the result, on standard output."""
+    typer.echo(visible(line))
+
+
+def note(line: str = "") -> None:
+    """One line of progress or advice, on standard error."""
+    typer.echo(visible(line), err=True)
+
+
+def fail(message: str) -> None:
+    note(f"error: {message}")
+
+
+def say_json(value: object) -> None:
+    typer.echo(json.dumps(value, indent=2))
+
+
+def say_block(text: str) -> None:
+    """Others' text of several lines, behind a bar so that no line of it can pass for ours."""
+    for line in visible(text, keep_lines=True).removesuffix("\n").split("\n"):
+        typer.echo(f"  | {line}")
+
+
+def say_table(rows: Iterable[Sequence[object]]) -> None:
+    """Aligned columns. A heading, if any, is the first row."""
+    cells = [[visible(str(cell)) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    for row in cells:
+        typer.echo("  ".join(map(str.ljust, row, widths)).rstrip())
+
+
+def confirm(question: str, *, yes: bool) -> None:
+    """Return only on a clear yes."""
+    if yes:
+        return
+    typer.echo(f"{visible(question)} [y/N] ", nl=False, err=True)
+    answer = sys.stdin.readline(100) if sys.stdin else ""
+    if not answer:
+        note()
+        raise BadInput("there is no one to ask, so nothing was done. In a script, pass --yes.")
+    if answer.strip().lower() not in ("y", "yes"):
+        raise Refused("you did not say yes, so nothing was done.")

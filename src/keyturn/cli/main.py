@@ -1,0 +1,49 @@
+"""The `keyturn` command. Each command imports what it needs when it runs, to keep help quick."""
+
+import os
+import signal
+import sys
+from typing import Annotated
+
+import typer
+
+from keyturn import __version__
+from keyturn.cli import agent, customer, demo, ops, runner, server
+from keyturn.cli.console import fail, group, say
+from keyturn.errors import KeyturnError, Refused
+
+app = group("Run a vendor's commands in a customer's cloud, only on the customer's signature.")
+app.add_typer(demo.app)
+app.add_typer(customer.app)
+app.add_typer(ops.app, name="ops", rich_help_panel="For the vendor")
+app.add_typer(server.app, name="server", rich_help_panel="For the vendor")
+app.add_typer(agent.app, name="agent", rich_help_panel="In the customer's account")
+app.add_typer(runner.app)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        say(f"keyturn {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
+    ] = False,
+) -> None:
+    pass
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        # Text that the terminal's encoding lacks is shown escaped, not as a traceback.
+        stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    try:
+        app(prog_name="keyturn")
+    except KeyturnError as error:
+        fail(str(error))
+        sys.exit(1 if isinstance(error, Refused) else 2)
+    except BrokenPipeError:
+        os._exit(128 + signal.SIGPIPE)

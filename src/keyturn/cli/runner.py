@@ -1,0 +1,3 @@
+from keyturn.cli.console import group
+
+app = group()

@@ -1,0 +1,26 @@
+"""The customer's store: the log, the output and the workers' heartbeats."""
+
+from keyturn import files
+from keyturn.errors import BadInput
+from keyturn.store.base import Missing, NotWritten, Store, StoreUnavailable, Upload
+from keyturn.store.directory import DirectoryStore
+
+__all__ = [
+    "Missing",
+    "NotWritten",
+    "Store",
+    "StoreUnavailable",
+    "Upload",
+    "default_store",
+    "open_store",
+]
+
+
+def default_store() -> str:
+    return (files.state_dir() / "store").as_uri()
+
+
+def open_store(address: str) -> Store:
+    if root := files.path_in_address(address):
+        return DirectoryStore(root)
+    raise BadInput(f"KEYTURN_STORE: {address!r} is not a store's address. Give file:///DIR.")

@@ -1,0 +1,126 @@
+"""A store in a directory."""
+
+import os
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from datetime import datetime
+from pathlib import Path
+
+from keyturn import files
+from keyturn.errors import BadInput
+from keyturn.protocol.limits import MIB
+from keyturn.protocol.output import LOCAL_BUCKET
+from keyturn.store.base import Missing, NotWritten, StoreUnavailable, Upload
+
+
+class DirectoryStore:
+    bucket = LOCAL_BUCKET
+
+    def __init__(self, root: Path) -> None:
+        self.address = root.as_uri()
+        self.root = root
+
+    def key(self, name: str) -> str:
+        return name
+
+    def link(self, name: str) -> None:
+        return None
+
+    def read(self, name: str, limit: int) -> bytes | None:
+        with _trying("read", path := self._path(name)):
+            try:
+                return files.read_start(path, limit + 1)
+            except FileNotFoundError:
+                return None
+
+    def stream(self, name: str) -> Iterator[bytes]:
+        with _trying("read", path := self._path(name)):
+            try:
+                file = path.open("rb", buffering=0)
+            except FileNotFoundError:
+                raise Missing(f"{name} is not in {self.address}.") from None
+            with file:
+                while chunk := file.read(MIB):
+                    yield chunk
+
+    def create(self, name: str, data: bytes) -> bool:
+        with _trying("write", path := self._path(name)), ExitStack() as stack:
+            with _trying("write", path, NotWritten):
+                files.make_directories(path.parent)
+                file = stack.enter_context(files.staged(path.parent))
+                file.write(data)
+            return file.link(path)
+
+    def write(self, name: str, data: bytes) -> None:
+        upload = self.upload(name)
+        try:
+            upload.write(data)
+            upload.commit()
+        finally:
+            upload.close()
+
+    def upload(self, name: str) -> Upload:
+        return _Upload(self._path(name))
+
+    def names(self, folder: str) -> Iterator[str]:
+        return (name for name, _ in self._walk(folder))
+
+    def older(self, folder: str, time: datetime) -> Iterator[str]:
+        for name, entry in self._walk(folder):
+            with _trying("read", Path(entry)), suppress(FileNotFoundError):
+                if entry.stat(follow_symlinks=False).st_mtime < time.timestamp():
+                    yield name
+
+    def delete(self, name: str) -> None:
+        with _trying("delete", path := self._path(name)):
+            path.unlink(missing_ok=True)
+        # As in a bucket, a folder goes with its last object. The top ones stay for other writers.
+        with suppress(OSError):
+            for parent in path.parents[: name.count("/") - 1]:
+                parent.rmdir()
+
+    def _walk(self, folder: str) -> Iterator[tuple[str, os.DirEntry[str]]]:
+        path = self._path(folder.removesuffix("/"))
+        with _trying("list", path), suppress(FileNotFoundError), os.scandir(path) as entries:
+            for entry in entries:
+                if entry.is_dir(follow_symlinks=False):
+                    yield from self._walk(f"{folder}{entry.name}/")
+                else:
+                    yield folder + entry.name, entry
+
+    def _path(self, name: str) -> Path:
+        if "\0" in name or not {"", ".", ".."}.isdisjoint(name.split("/")):
+            raise BadInput(f"{name!r} is not a name within the store.")
+        return self.root / name
+
+
+class _Upload:
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        with _trying("write", path):
+            files.make_directories(path.parent)
+            self._file = files.StagedFile(path.parent)
+
+    def write(self, data: bytes) -> None:
+        with _trying("write", self._path):
+            self._file.write(data)
+
+    def commit(self) -> None:
+        with _trying("write", self._path):
+            self._file.replace(self._path)
+
+    def close(self) -> None:
+        with suppress(OSError):
+            self._file.close()
+
+
+@contextmanager
+def _trying(
+    action: str, path: Path, kind: type[StoreUnavailable] = StoreUnavailable
+) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise kind(
+            f"cannot {action} {path}: {error.strerror}. Check the directory's owner and free space."
+        ) from None

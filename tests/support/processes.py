@@ -1,0 +1,68 @@
+"""Running the real `keyturn` command, and waiting for what it does."""
+
+import os
+import socket
+import subprocess
+import sys
+import time
+
+KEYTURN = [sys.executable, "-m", "keyturn"]
+
+
+def keyturn(*arguments, env=None, stdin=b"", status=0):
+    """Run one command to its end, and check its exit status unless `status` is None."""
+    done = subprocess.run(
+        [*KEYTURN, *map(str, arguments)],
+        input=stdin,
+        capture_output=True,
+        env=os.environ | (env or {}),
+        timeout=90,
+    )
+    done.out, done.err = done.stdout.decode(errors="replace"), done.stderr.decode(errors="replace")
+    assert "Traceback" not in done.err, done.err
+    assert status in (None, done.returncode), f"exit {done.returncode}\n{done.out}\n{done.err}"
+    return done
+
+
+def wait_for(condition, what="the condition", seconds=40):
+    """Return the first true value. The limit only ends a test that has already failed."""
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        assert time.monotonic() < deadline, f"gave up waiting for {what}"
+        time.sleep(0.02)
+    return value
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+class Daemon:
+    """A long-running `keyturn` command, with its output in a file."""
+
+    def __init__(self, *arguments, log_path, env=None):
+        self._log_path = log_path
+        with log_path.open("ab") as log:
+            self.process = subprocess.Popen(
+                [*KEYTURN, *map(str, arguments)],
+                stdin=subprocess.DEVNULL,
+                stdout=log,
+                stderr=log,
+                env=os.environ | (env or {}),
+            )
+
+    def log(self):
+        return self._log_path.read_text(errors="replace")
+
+    def stop(self):
+        self.process.terminate()
+        try:
+            return self.process.wait(40)
+        finally:
+            self.kill()
+
+    def kill(self):
+        self.process.kill()
+        self.process.wait()
