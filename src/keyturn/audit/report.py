@@ -1,0 +1,101 @@
+"""What the checks found."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Literal
+
+from keyturn.protocol.encoding import Malformed
+from keyturn.protocol.envelope import Signed
+from keyturn.protocol.log import Logged
+from keyturn.protocol.record import Record
+from keyturn.protocol.request import Request
+from keyturn.protocol.statements import Consent, LogStatement
+
+Rule = Literal["A1", "A2", "A3", "A4", "A5", "A6"]
+Status = Literal["ok", "fail", "skip", "warn", "note"]
+
+
+class Failed(Exception):
+    """A check said no. The reason is a clause about the thing checked."""
+
+    def __init__(self, rule: Rule, reason: str) -> None:
+        super().__init__(reason)
+        self.rule: Rule = rule
+
+
+class Unchecked(Exception):
+    """A check cannot be made, because something that it rests on has failed."""
+
+    def __init__(self, needed: str) -> None:
+        super().__init__(f"it cannot be checked in full without a sound {needed}")
+
+
+@contextmanager
+def under(rule: Rule, prefix: str = "") -> Iterator[None]:
+    """Whatever is malformed in here fails this rule."""
+    try:
+        yield
+    except Malformed as error:
+        raise Failed(rule, prefix + str(error)) from None
+
+
+@dataclass(frozen=True)
+class Check:
+    """One line of a report."""
+
+    name: str
+    status: Status
+    rule: Rule | None = None
+    reason: str | None = None
+    payload_sha256: str | None = None
+    logged: Logged[LogStatement] | None = None
+    """The entry that it is about, if its signature and its attachments verify."""
+
+    def as_json(self) -> dict[str, object]:
+        logged = self.logged
+        return {
+            "name": self.name,
+            "status": self.status,
+            "rule": self.rule,
+            "reason": self.reason,
+            "signer": logged.statement.signer if logged else None,
+            "payloadSha256": self.payload_sha256,
+            "statement": logged.statement.model_dump(exclude={"output_key"}) if logged else None,
+            "consents": [_consent_as_json(consent) for consent in logged.basis] if logged else [],
+        }
+
+
+@dataclass(frozen=True)
+class Report:
+    checks: tuple[Check, ...]
+    record: Record | None = None
+    request: Request | None = None
+    appliance_key: str | None = None
+    """The fingerprint of the key that signed the record's applianceKey."""
+
+    @property
+    def failures(self) -> list[Check]:
+        return [check for check in self.checks if check.status == "fail"]
+
+    @property
+    def ok(self) -> bool:
+        return not any(check.status in ("fail", "skip") for check in self.checks)
+
+    def as_json(self) -> dict[str, object]:
+        return {
+            "applianceKey": self.appliance_key,
+            "ok": self.ok,
+            "cmdId": self.record.cmd_id if self.record else None,
+            "state": self.record.state if self.record else None,
+            "checks": [check.as_json() for check in self.checks],
+            "request": self.request.command.model_dump() if self.request else None,
+        }
+
+
+def _consent_as_json(consent: Signed[Consent]) -> dict[str, object]:
+    return {
+        "signer": consent.statement.signer,
+        "payloadSha256": consent.digest,
+        "statement": consent.statement.model_dump(),
+    }
