@@ -1,0 +1,83 @@
+"""Starting bash, with everything that a command gets and nothing else."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NoReturn
+
+from keyturn.errors import Refused
+from keyturn.runner import caps, landlock, linux, users
+from keyturn.runner.exposure import Exposure
+from keyturn.runner.host import PATH, Host
+from keyturn.runner.messages import Job
+from keyturn.runner.workspace import Workspace
+
+
+@dataclass(frozen=True)
+class Command:
+    host: Host
+    workspace: Workspace
+    uid: int | None
+    streams: Sequence[int]
+
+    def start(self, job: Job, hidden: Sequence[Path]) -> int:
+        """Return the pid of a confined bash, or raise with nothing run."""
+        self.workspace.fill(job, self.uid)
+        reader, writer = os.pipe()
+        if (pid := os.fork()) == 0:
+            try:
+                self._become_bash(job, hidden)
+            except Exception as error:  # noqa: BLE001
+                os.write(writer, str(error).encode(errors="replace") or b"an unknown error")
+            finally:
+                os._exit(127)
+        os.close(writer)
+        # A successful exec closes the pipe with nothing said.
+        problem = os.read(reader, 4096)
+        os.close(reader)
+        if problem:
+            raise Refused(problem.decode(errors="replace"))
+        return pid
+
+    def _become_bash(self, job: Job, hidden: Sequence[Path]) -> NoReturn:
+        os.setsid()
+        os.chdir(self.workspace.home)
+        for number, descriptor in enumerate((os.open(os.devnull, os.O_RDONLY), *self.streams)):
+            os.dup2(descriptor, number)
+        environment = self._environment(job)
+        linux.die_first_when_memory_runs_out()
+        self._confine(hidden)
+        linux.die_with_parent()  # Only now: a change of uid would undo it.
+        caps.allow_environment(sum(len(value.encode()) for value in environment.values()))
+        self.host.caps.apply(own_uid=self.uid is not None)
+        os.execve(self.host.bash, ["bash", str(self.workspace.script)], environment)  # noqa: S606
+
+    def _confine(self, hidden: Sequence[Path]) -> None:
+        linux.forbid_new_privileges()
+        own_uid = self.uid is not None
+        exposed = Exposure.of(hidden, own_uid=own_uid)
+        if self.host.landlock_version:
+            socket = Exposure.of(filter(None, [self.host.socket]), own_uid=own_uid)
+            landlock.restrict(
+                hidden=exposed.usable if own_uid else exposed.usable | {self.host.base},
+                fixed=exposed.movable | socket.movable,
+                own=self.workspace.path,
+            )
+        elif own_uid:
+            exposed.refuse_any()
+        if self.uid is not None:
+            users.become(self.uid)
+        linux.drop_capabilities()
+
+    def _environment(self, job: Job) -> dict[str, str]:
+        return {
+            "PATH": PATH,
+            "LANG": "C.UTF-8" if linux.LINUX else "en_US.UTF-8",
+            "HOME": str(self.workspace.home),
+            "TMPDIR": str(self.workspace.home),
+            "SHELL": self.host.bash,
+            # Go and Python programs fall back on this when their uid has no name.
+            "USER": "keyturn",
+            **job.env,
+        }

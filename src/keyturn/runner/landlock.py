@@ -1,0 +1,80 @@
+"""Landlock, turned inside out.
+
+A ruleset can only allow, and what it allows on a directory holds for all below it. So to withhold
+a right from a path, we allow it on everything beside that path and beside each of its ancestors.
+"""
+
+import os
+import struct
+from collections.abc import Collection, Iterator
+from contextlib import suppress
+from pathlib import Path
+
+from keyturn.runner.linux import LINUX, syscall
+
+_CREATE_RULESET, _ADD_RULE, _RESTRICT_SELF = 444, 445, 446
+_ASK_VERSION = 1
+_PATH_BENEATH = 1
+
+# Listing is left alone: it could not be allowed on / without being allowed everywhere.
+_READ_AND_WRITE = 0b11 << 1
+_REMOVE = 0b11 << 4  # Renaming needs it too.
+_MAKE = 0b111_1111 << 6
+_REFER = 1 << 13  # Since version 2.
+_TRUNCATE = 1 << 14  # Since version 3.
+_SIGNALS_AND_ABSTRACT_SOCKETS = 0b11  # Since version 6.
+_ON_FILES = _READ_AND_WRITE | _TRUNCATE
+
+
+def version() -> int:
+    """The kernel's version of Landlock, or 0 if it offers none."""
+    try:
+        return syscall(_CREATE_RULESET, None, 0, _ASK_VERSION) if LINUX else 0
+    except OSError:
+        return 0
+
+
+def restrict(*, hidden: Collection[Path], fixed: Collection[Path], own: Path) -> None:
+    """From now on this process cannot use what is `hidden`, except for `own`, nor move or remove
+    what is `fixed`. The paths must lead through no symbolic link.
+    """
+    abi = syscall(_CREATE_RULESET, None, 0, _ASK_VERSION)
+    use = _READ_AND_WRITE | _MAKE | (_REFER if abi >= 2 else 0) | (_TRUNCATE if abi >= 3 else 0)
+    scopes = _SIGNALS_AND_ABSTRACT_SOCKETS if abi >= 6 else 0
+    attributes = struct.pack("=QQQ", use | _REMOVE, 0, scopes)
+    ruleset = syscall(_CREATE_RULESET, attributes, len(attributes), 0)
+
+    rules = {(str(own), True): use | _REMOVE}
+    for rights, withheld_from in ((use, {*hidden}), (_REMOVE, {*hidden, *fixed})):
+        for entry in _everything_but(withheld_from):
+            rules[entry] = rules.get(entry, 0) | rights
+    for (path, is_directory), rights in rules.items():
+        _allow(ruleset, path, rights if is_directory else rights & _ON_FILES)
+    syscall(_RESTRICT_SELF, ruleset, 0)
+    os.close(ruleset)
+
+
+def _everything_but(paths: set[Path]) -> Iterator[tuple[str, bool]]:
+    """Each path that it takes to cover the rest of the tree, and whether it is a directory."""
+    if not paths:
+        yield "/", True
+    ancestors = {
+        parent for path in paths if paths.isdisjoint(path.parents) for parent in path.parents
+    }
+    skipped = {str(path) for path in paths | ancestors}
+    for ancestor in ancestors:
+        with suppress(OSError), os.scandir(ancestor) as entries:
+            for entry in entries:
+                # A link needs no rule: Landlock judges the place that it leads to.
+                if entry.path not in skipped and not entry.is_symlink():
+                    yield entry.path, entry.is_dir(follow_symlinks=False)
+
+
+def _allow(ruleset: int, path: str, rights: int) -> None:
+    # What has gone, or cannot be reached, gets no rule. That only ever allows less.
+    with suppress(OSError):
+        descriptor = os.open(path, os.O_PATH | os.O_NOFOLLOW)
+        try:
+            syscall(_ADD_RULE, ruleset, _PATH_BENEATH, struct.pack("=Qi", rights, descriptor), 0)
+        finally:
+            os.close(descriptor)

@@ -1,0 +1,66 @@
+"""The Linux calls that Python lacks. Elsewhere, each of the public steps does nothing."""
+
+import ctypes
+import os
+import signal
+import sys
+from contextlib import suppress
+from pathlib import Path
+
+LINUX = sys.platform == "linux"
+
+_PR_SET_PDEATHSIG = 1
+_PR_SET_DUMPABLE = 4
+_PR_SET_CHILD_SUBREAPER = 36
+_PR_SET_NO_NEW_PRIVS = 38
+_CAPABILITY_VERSION_3 = 0x20080522
+
+_libc = ctypes.CDLL(None, use_errno=True)
+
+
+def make_undumpable() -> None:
+    """Keep this process's memory, environment and descriptors from others with the same uid."""
+    _prctl(_PR_SET_DUMPABLE, 0)
+
+
+def adopt_orphans() -> None:
+    """Become the parent of each descendant that loses its own, so that none can slip away."""
+    _prctl(_PR_SET_CHILD_SUBREAPER, 1)
+
+
+def die_with_parent() -> None:
+    _prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+
+
+def die_first_when_memory_runs_out() -> None:
+    # An undumpable process cannot open its own file. The exec that follows would undo it anyway.
+    _prctl(_PR_SET_DUMPABLE, 1)
+    with suppress(OSError):
+        Path("/proc/self/oom_score_adj").write_bytes(b"1000")
+
+
+def forbid_new_privileges() -> None:
+    _prctl(_PR_SET_NO_NEW_PRIVS, 1)
+
+
+def drop_capabilities() -> None:
+    if LINUX:
+        header = _CAPABILITY_VERSION_3.to_bytes(4, sys.byteorder) + bytes(4)
+        _checked(_libc.capset(header, bytes(24)))
+
+
+def syscall(number: int, *arguments: int | bytes | None) -> int:
+    words = [ctypes.c_long(a) if isinstance(a, int) else a for a in (number, *arguments)]
+    return _checked(_libc.syscall(*words))
+
+
+def _prctl(option: int, value: int) -> None:
+    if LINUX:
+        _checked(_libc.prctl(option, *map(ctypes.c_ulong, (value, 0, 0, 0))))
+
+
+def _checked(result: int) -> int:
+    if result < 0:
+        code = ctypes.get_errno()
+        raise OSError(code, os.strerror(code))
+    return result
