@@ -1,10 +1,12 @@
 """Reading files with a limit, and writing them so that they survive a power cut."""
 
+import errno
 import os
 import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import BinaryIO
 from urllib.parse import unquote
 
 from keyturn.errors import BadInput
@@ -35,10 +37,29 @@ def read_given(path: Path, limit: int) -> bytes:
     return data
 
 
+def is_below(name: str) -> bool:
+    """Whether a name such as `a/b`, joined to a directory, stays within it."""
+    return "\0" not in name and {"", ".", ".."}.isdisjoint(name.split("/"))
+
+
+def open_at_once(path: Path) -> BinaryIO:
+    """Open for reading. A pipe put in a file's place cannot make this, or a read, wait."""
+    return open(path, "rb", opener=lambda name, flags: os.open(name, flags | os.O_NONBLOCK))
+
+
 def read_start(path: Path, size: int) -> bytes:
-    """Read at most `size` bytes. A pipe put in a file's place cannot make this wait."""
-    with open(path, "rb", opener=lambda name, flags: os.open(name, flags | os.O_NONBLOCK)) as file:
+    """Read at most `size` bytes."""
+    with open_at_once(path) as file:
         return file.read(size) or b""
+
+
+def refuse_dead_link(missing: Path) -> None:
+    """For a path that was not found: behind a link to a volume that has gone, nothing is known."""
+    for path in (missing, *missing.parents):
+        if path.exists():
+            return
+        if path.is_symlink():
+            raise OSError(errno.ENOLINK, f"{path} is a link to nothing")
 
 
 def sync_directory(path: Path) -> None:
@@ -86,8 +107,13 @@ class StagedFile:
         return True
 
     def close(self) -> None:
-        os.close(self._descriptor)
-        self._path.unlink(missing_ok=True)
+        # The number is soon another file's, so it is never used again.
+        descriptor, self._descriptor = self._descriptor, -1
+        try:
+            if descriptor != -1:
+                os.close(descriptor)
+        finally:
+            self._path.unlink(missing_ok=True)
 
 
 @contextmanager

@@ -33,10 +33,14 @@ def check_url(url: str, *, allow_http: bool) -> httpx.URL:
     try:
         parsed = httpx.URL(url)
         host = parsed.host
+        # The resolver does this too, and raises for an empty or overlong label.
+        parsed.raw_host.decode().encode("idna")
     except (httpx.InvalidURL, UnicodeError):
         raise BadInput("that is not a URL. Give one like https://keyturn.example.com") from None
     if parsed.scheme not in ("http", "https") or not host or parsed.userinfo:
         raise BadInput("the URL must begin with https:// and a host, and hold no password.")
+    if parsed.port is not None and not 0 < parsed.port < 65536:
+        raise BadInput("the URL's port must be from 1 to 65535.")
     if parsed.scheme == "http" and not (allow_http or _is_loopback(host)):
         raise BadInput(
             f"plain HTTP to {host} is refused. Use https://, or set KEYTURN_ALLOW_HTTP=1 "
@@ -52,14 +56,7 @@ class Client:
         url = check_url(base_url, allow_http=allow_http)
         self._base = base_url.rstrip("/")
         self.origin = f"{url.scheme}://{url.netloc.decode()}"
-        plain = url.scheme == "http"
-        self._client = httpx.Client(
-            # Without TLS there is no need to spend time loading authorities.
-            verify=ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT) if plain else _authorities(),
-            # A proxy would take plain loopback traffic, token included, off this machine.
-            trust_env=not (plain and _is_loopback(url.host)),
-            headers={"User-Agent": f"keyturn/{__version__}", "Accept-Encoding": "identity"},
-        )
+        self._client = _client_for(url)
 
     def __enter__(self) -> "Client":
         return self
@@ -108,11 +105,14 @@ class Client:
                 if not response.is_success:
                     raise HttpError(self.origin, response.status_code, self._detail(response))
                 yield response
-        except (httpx.LocalProtocolError, httpx.InvalidURL):
+        except (httpx.LocalProtocolError, httpx.InvalidURL, UnicodeError):
             # Their text quotes the header or the URL.
             raise Unavailable(f"the call to {self.origin} is not valid HTTP.") from None
         except httpx.HTTPError as error:
             cause = str(error) or type(error).__name__
+            if isinstance(error, httpx.RemoteProtocolError):
+                # The rest quotes the reply, which can echo the path.
+                cause = cause.partition(":")[0].removesuffix(".")
             raise Unavailable(
                 f"cannot reach {self.origin}: {cause}. Check the address and the network."
             ) from None
@@ -136,6 +136,24 @@ class Client:
             return ""
         detail = reply.get("detail") if isinstance(reply, dict) else None
         return detail[:500] if isinstance(detail, str) else ""
+
+
+def _client_for(url: httpx.URL) -> httpx.Client:
+    plain = url.scheme == "http"
+    try:
+        return httpx.Client(
+            # Without TLS there is no need to spend time loading authorities.
+            verify=ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT) if plain else _authorities(),
+            # A proxy would take plain loopback traffic, token included, off this machine.
+            trust_env=not (plain and _is_loopback(url.host)),
+            headers={"User-Agent": f"keyturn/{__version__}", "Accept-Encoding": "identity"},
+        )
+    except (httpx.InvalidURL, ImportError, ValueError):
+        # Their text quotes the proxy's URL, which can hold a password.
+        raise BadInput(
+            "HTTPS_PROXY, HTTP_PROXY, ALL_PROXY or NO_PROXY cannot be used. "
+            "Give a proxy as http://HOST:PORT."
+        ) from None
 
 
 def _is_loopback(host: str) -> bool:

@@ -13,7 +13,8 @@ from keyturn.errors import Refused
 from keyturn.protocol import limits
 from keyturn.text import decode
 
-_TIME = re.compile(r"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\dZ", re.ASCII)
+# Newer Pythons read hour 24, which would give midnight a second spelling.
+_TIME = re.compile(r"\d{4}-\d\d-\d\dT(?!24)\d\d:\d\d:\d\dZ", re.ASCII)
 
 
 class Malformed(Refused):
@@ -37,6 +38,14 @@ def from_base64(text: str) -> bytes:
     if to_base64(data) != text:
         raise Malformed("not standard, padded base64")
     return data
+
+
+def to_utf8(text: str) -> bytes:
+    """Text from a command line or a file's name can hold bytes that are not UTF-8."""
+    try:
+        return text.encode()
+    except UnicodeEncodeError:
+        raise Malformed("not UTF-8 text") from None
 
 
 def format_time(time: datetime) -> str:

@@ -6,7 +6,7 @@ from typing import Any
 import re2
 
 from keyturn.protocol import limits
-from keyturn.protocol.encoding import Malformed
+from keyturn.protocol.encoding import Malformed, to_utf8
 
 
 def check(pattern: str) -> None:
@@ -17,7 +17,7 @@ def check(pattern: str) -> None:
 def matches(pattern: str, value: str) -> bool:
     """Raise Malformed for a pattern that is not RE2, or too costly for a value this long."""
     compiled = _compile(pattern)
-    data = value.encode()
+    data = to_utf8(value)
     if compiled.programsize * len(data) > limits.MATCH_STEPS:
         raise Malformed("the pattern is too large for a value this long")
     return compiled.fullmatch(data) is not None
@@ -34,7 +34,7 @@ def _compile(pattern: str) -> Any:
     options.log_errors = False
     options.never_capture = True
     try:
-        return re2.compile(pattern.encode(), options)
+        return re2.compile(to_utf8(pattern), options)
     except re2.error as error:
         cause = error.args[0].decode(errors="replace")[:100]
         raise Malformed(f"not an RE2 pattern ({cause})") from None

@@ -7,15 +7,15 @@ from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives.serialization import load_der_public_key
 
 from keyturn.protocol import limits
-from keyturn.protocol.encoding import Malformed
+from keyturn.protocol.encoding import Malformed, to_base64
 from keyturn.protocol.keys import DER_PREFIX, PublicKey
 from keyturn.text import decode
 
 _PEM = re.compile(r"-----BEGIN PUBLIC KEY-----([^-]*)-----END PUBLIC KEY-----")
 _SSH = re.compile(r"(?<!\S)((?:ssh|ecdsa|sk)-\S+)\s+(AAAA\S+)")
 _SSH_PREFIX = b"\0\0\0\x0bssh-ed25519\0\0\0\x20"
-# PKCS#8 begins with a length, a version and Ed25519's algorithm identifier.
-_PRIVATE_DER = re.compile(rb"\x30.\x02\x01[\0\x01]\x30\x05\x06\x03\x2b\x65\x70", re.DOTALL)
+# In DER, a private key of any kind begins with a length and a version. A public one has no version.
+_PRIVATE_DER = re.compile(rb"\x30(?:[\0-\x7f]|\x81.|\x82..)\x02\x01[\0\x01]", re.DOTALL)
 _IS_PRIVATE = "a PRIVATE key: treat it as leaked, make a new one, and pin only its public half"
 
 
@@ -27,21 +27,24 @@ def read_pin(data: bytes) -> PublicKey:
 
 
 def _read(data: bytes, unwrappings: int) -> PublicKey:
-    if data.startswith(b"\x30") and b"\x06" in data[:12]:
+    if _PRIVATE_DER.match(data) or (data.startswith(b"\x30") and b"\x06" in data[:12]):
         return _from_der(data)
     text = _text(data)
     if "PRIVATE KEY" in text or "PuTTY-User-Key" in text:
         raise Malformed(_IS_PRIVATE)
     pems, sshs = _PEM.findall(text), _SSH.findall(text)
-    if text.count("-----BEGIN") + len(sshs) > 1:
+    if max(text.count("-----BEGIN"), text.count(to_base64(DER_PREFIX))) + len(sshs) > 1:
         raise Malformed("more than one key: pin each under a name of its own")
     if pems:
         return _from_der(_unwrap(pems[0]))
     if sshs:
+        # Whoever commented a key out, or marked it @revoked, did not mean it to count.
+        if not any(line.split()[:1] == [sshs[0][0]] for line in text.splitlines()):
+            raise Malformed("an SSH key with other text before it on its line")
         return _from_ssh(*sshs[0])
     if "-----BEGIN" in text:
         raise Malformed("PEM, but not a whole Ed25519 PUBLIC KEY block")
-    if re.fullmatch(r"\S*\.(pem|pub|key|txt)", text):
+    if text.endswith((".pem", ".pub", ".key", ".txt")):
         raise Malformed("a file's name, not its content: with the AWS CLI, write file://NAME")
     if not unwrappings:
         raise Malformed("not a public key")

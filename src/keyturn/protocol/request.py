@@ -6,7 +6,7 @@ from typing import Annotated, Literal, get_args
 from pydantic import Field
 
 from keyturn.protocol import limits, patterns
-from keyturn.protocol.encoding import Malformed, digest
+from keyturn.protocol.encoding import Malformed, digest, to_utf8
 from keyturn.protocol.model import (
     ApplianceId,
     CmdId,
@@ -84,9 +84,9 @@ def read_request(raw: bytes) -> Request:
 
 
 def check_value(name: str, value: str, variable: Variable) -> None:
-    if "\0" in value or len(value.encode()) > limits.VALUE_BYTES:
-        raise Malformed(f"{name}: a value holds no NUL and at most {limits.VALUE_BYTES:,} bytes")
     try:
+        if "\0" in value or len(to_utf8(value)) > limits.VALUE_BYTES:
+            raise Malformed(f"a value holds no NUL and at most {limits.VALUE_BYTES:,} bytes")
         fits = variable.pattern is None or patterns.matches(variable.pattern, value)
     except Malformed as error:
         raise Malformed(f"{name}: {error}") from None

@@ -39,7 +39,7 @@ class Status(Message):
 class Poll(Message):
     appliance_id: ApplianceId
     cursor: Count
-    wait: Annotated[int | float, Field(ge=0, allow_inf_nan=False)]
+    wait: Annotated[int | float, Field(ge=0, le=2**53 - 1)]
     status: Status | None = None
 
 

@@ -26,7 +26,10 @@ class Offer:
 
 def read_offer(item: object) -> Offer:
     """Raises Malformed only for an item that names no command."""
-    if not isinstance(item, dict) or not is_id("cmd", cmd_id := str(item.get("cmdId"))):
+    if not isinstance(item, dict):
+        raise Malformed("an item that is not a JSON object")
+    cmd_id = item.get("cmdId")
+    if not isinstance(cmd_id, str) or not is_id("cmd", cmd_id):
         raise Malformed("an item without a cmdId")
     if item.get("closed") is True:
         return Offer(cmd_id, None, closed=True)

@@ -38,6 +38,9 @@ def read_trust(entries: Mapping[str, bytes]) -> Trust:
     pins, problems = {}, {}
     for name, value in sorted(_below(names.PINS, entries).items()):
         try:
+            # A pin's name goes to the control plane in JSON.
+            if name != name.encode(errors="replace").decode():
+                raise Malformed("its name is not UTF-8 text: rename it")
             pins[name] = _read_pin(value)
         except Malformed as error:
             problems[names.PINS + name] = str(error)

@@ -31,13 +31,15 @@ class DirectoryStore:
             try:
                 return files.read_start(path, limit + 1)
             except FileNotFoundError:
+                files.refuse_dead_link(path)
                 return None
 
     def stream(self, name: str) -> Iterator[bytes]:
         with _trying("read", path := self._path(name)):
             try:
-                file = path.open("rb", buffering=0)
+                file = files.open_at_once(path)
             except FileNotFoundError:
+                files.refuse_dead_link(path)
                 raise Missing(f"{name} is not in {self.address}.") from None
             with file:
                 while chunk := file.read(MIB):
@@ -63,9 +65,12 @@ class DirectoryStore:
         return _Upload(self._path(name))
 
     def names(self, folder: str) -> Iterator[str]:
-        return (name for name, _ in self._walk(folder))
+        for name, entry in self._walk(folder):
+            if not entry.name.startswith(files.TEMPORARY_PREFIX):
+                yield name
 
     def older(self, folder: str, time: datetime) -> Iterator[str]:
+        """Staged files too, so that retention removes what a killed writer left."""
         for name, entry in self._walk(folder):
             with _trying("read", Path(entry)), suppress(FileNotFoundError):
                 if entry.stat(follow_symlinks=False).st_mtime < time.timestamp():
@@ -76,20 +81,26 @@ class DirectoryStore:
             path.unlink(missing_ok=True)
         # As in a bucket, a folder goes with its last object. The top ones stay for other writers.
         with suppress(OSError):
-            for parent in path.parents[: name.count("/") - 1]:
-                parent.rmdir()
+            for parent in Path(name).parents[:-2]:
+                (self.root / parent).rmdir()
 
     def _walk(self, folder: str) -> Iterator[tuple[str, os.DirEntry[str]]]:
         path = self._path(folder.removesuffix("/"))
-        with _trying("list", path), suppress(FileNotFoundError), os.scandir(path) as entries:
-            for entry in entries:
-                if entry.is_dir(follow_symlinks=False):
-                    yield from self._walk(f"{folder}{entry.name}/")
-                else:
-                    yield folder + entry.name, entry
+        with _trying("list", path):
+            try:
+                entries = os.scandir(path)
+            except FileNotFoundError:
+                files.refuse_dead_link(path)
+                return
+            with entries:
+                for entry in entries:
+                    if entry.is_dir(follow_symlinks=False):
+                        yield from self._walk(f"{folder}{entry.name}/")
+                    else:
+                        yield folder + entry.name, entry
 
     def _path(self, name: str) -> Path:
-        if "\0" in name or not {"", ".", ".."}.isdisjoint(name.split("/")):
+        if not files.is_below(name):
             raise BadInput(f"{name!r} is not a name within the store.")
         return self.root / name
 

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from keyturn import files
+from keyturn.errors import BadInput
 from keyturn.protocol import limits, names
 from keyturn.vault.base import VaultUnavailable
 
@@ -41,7 +42,7 @@ class DirectoryVault:
             return entries | {names.REVOKED + name: b"" for name in revoked}
 
     def write_trust(self, name: str, value: bytes) -> None:
-        target = self._trust / name
+        target = self._path(name)
         with self._trying(f"write trust/{name}"):
             # Nothing here is secret, and the agent may read it as another user.
             files.make_directories(target.parent, 0o755)
@@ -50,19 +51,30 @@ class DirectoryVault:
                 file.replace(target)
 
     def delete_trust(self, name: str) -> None:
-        target = self._trust / name
+        target = self._path(name)
         with self._trying(f"delete trust/{name}"):
-            if os.path.lexists(target):
+            try:
                 target.unlink()
+            except FileNotFoundError:
+                files.refuse_dead_link(target)
+            else:
                 files.sync_directory(target.parent)
+
+    def _path(self, name: str) -> Path:
+        if not files.is_below(name) or name.count("/") > 1:
+            raise BadInput(f"{name!r} is not a name within trust/.")
+        return self._trust / name
 
     def _read_folder(self, folder: str) -> dict[str, bytes]:
         entries = {}
         for name in _list(self._trust / folder):
+            path = self._trust / folder / name
             try:
-                entries[folder + name] = _read_entry(self._trust / folder / name)
+                entries[folder + name] = _read_entry(path)
             except FileNotFoundError:
-                continue
+                # A dead link is there to be reported. Anything else has just been deleted.
+                if path.is_symlink():
+                    entries[folder + name] = b""
             except IsADirectoryError:
                 entries[folder + name] = b""
         return entries
@@ -85,7 +97,7 @@ def _read(path: Path) -> bytes | None:
     try:
         return _read_entry(path)
     except FileNotFoundError:
-        _refuse_dead_link(path)
+        files.refuse_dead_link(path)
         return None
 
 
@@ -93,11 +105,5 @@ def _list(path: Path) -> list[str]:
     try:
         return os.listdir(path)  # noqa: PTH208 - names alone, on every cycle
     except FileNotFoundError:
-        _refuse_dead_link(path)
+        files.refuse_dead_link(path)
         return []
-
-
-def _refuse_dead_link(path: Path) -> None:
-    """A link to a volume that has gone does not mean "no policy" or "no revocations"."""
-    if path.is_symlink():
-        raise OSError(f"{path} is a link to nothing")
