@@ -1,0 +1,104 @@
+from datetime import UTC, datetime, timedelta, timezone
+
+import pytest
+
+from keyturn.protocol import encoding
+from keyturn.protocol.codes import Code, in_words
+from keyturn.protocol.encoding import Malformed
+from keyturn.protocol.model import is_id, new_id
+from keyturn.protocol.names import entry_seq, log_entry, review_file
+
+
+def test_canonical_json_sorts_by_utf16_and_escapes_only_what_it_must():
+    value = {"\uff5e": 1, "\U0001f600": [True, None], "a": 'é\n\x1f\x7f"/'}
+    expected = '{"a":"é\\n\\u001f\x7f\\"/","\U0001f600":[true,null],"\uff5e":1}'
+    assert encoding.canonical(value) == expected.encode()
+
+
+@pytest.mark.parametrize("value", [2**53, -(2**53), "\ud800", {"\ud800": 1}], ids=ascii)
+def test_what_has_no_canonical_form_is_refused(value):
+    with pytest.raises(Malformed):
+        encoding.canonical(value)
+
+
+def test_base64_is_the_standard_alphabet_padded():
+    assert encoding.to_base64(b"\xfb\xff") == "+/8="
+    assert encoding.from_base64("+/8=") == b"\xfb\xff"
+
+
+@pytest.mark.parametrize("text", ["-_8=", "+/8", "+/9=", "+/8=\n", "+/ 8=", "+/8==", "é"])
+def test_no_other_spelling_of_base64_is_read(text):
+    with pytest.raises(Malformed, match="base64"):
+        encoding.from_base64(text)
+
+
+def test_a_time_is_written_in_utc_and_whole_seconds():
+    time = datetime(2026, 1, 31, 10, 30, 0, 999_999, timezone(timedelta(hours=1)))
+    assert encoding.format_time(time) == "2026-01-31T09:30:00Z"
+    assert encoding.parse_time("2026-01-31T09:30:00Z") == datetime(2026, 1, 31, 9, 30, tzinfo=UTC)
+
+
+@pytest.mark.parametrize("text", ["0001-01-01T00:00:00Z", "9999-12-31T23:59:59Z"])
+def test_the_first_and_last_times_survive_a_round_trip(text):
+    assert encoding.format_time(encoding.parse_time(text)) == text
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "2026-01-31T09:30:00+00:00",
+        "2026-01-31T09:30:00.0Z",
+        "2026-01-31 09:30:00Z",
+        "2026-01-31T09:30:00z",
+        "2026-01-31T09:30:00Z\n",
+        "2026-01-31T24:00:00Z",
+        "2026-12-31T23:59:60Z",
+        "2026-02-29T09:30:00Z",
+        "0000-01-01T00:00:00Z",
+        "\uff12026-01-31T09:30:00Z",
+    ],
+)
+def test_no_other_spelling_of_a_time_is_read(text):
+    with pytest.raises(Malformed, match="not a time"):
+        encoding.parse_time(text)
+
+
+@pytest.mark.parametrize(
+    ("data", "cause"),
+    [
+        (b'{\n"a":}', "line 2, column 5"),
+        (b'{"a":1,"a":1}', "one name twice"),
+        (b'"\xe9"', "not UTF-8"),
+        (b"[" * 100_000 + b"]" * 100_000, "nested too deeply"),
+        (b"9" * 5000, "endless number"),
+        (b"[" + b"0," * 1_000_000 + b"0]", "over 1,000,000 values"),
+    ],
+    ids=range(6),
+)
+def test_bad_json_is_refused_with_its_cause(data, cause):
+    with pytest.raises(Malformed, match=cause):
+        encoding.load_json(data)
+
+
+def test_long_json_with_few_values_is_read():
+    assert len(encoding.load_json(b'"' + b"a" * 2_000_000 + b'"')) == 2_000_000
+
+
+def test_an_id_is_its_kind_and_32_random_hex_digits():
+    assert is_id("cmd", new_id("cmd"))
+    assert new_id("cmd") != new_id("cmd")
+    for text in ("cmd-" + "a" * 31, "cmd-" + "A" * 32, "cmd-" + "a" * 32 + "\n", new_id("appl")):
+        assert not is_id("cmd", text)
+
+
+def test_names_in_the_store():
+    name = log_entry("sha256:" + "a" * 64, 42)
+    assert name == f"log/{'a' * 64}/000000000042.json"
+    assert (entry_seq(name), entry_seq(name + "~")) == (42, None)
+    assert review_file("cmd-1", "abc") == "output/cmd-1/abc"
+
+
+def test_each_code_has_words_of_its_own_and_an_unknown_one_is_quoted():
+    assert len({in_words(code) for code in Code}) == len(Code)
+    assert not any(in_words(code).startswith("The agent reports") for code in Code)
+    assert in_words("newer-code") == "The agent reports newer-code."

@@ -1,0 +1,26 @@
+"""Directories, and a disk that fills up."""
+
+import subprocess
+import sys
+
+# Python ignores SIGXFSZ, so a write past the limit fails as it does on a full disk.
+_FULL_DISK = """
+import resource, sys
+exec(sys.argv[1])
+resource.setrlimit(resource.RLIMIT_FSIZE, (5, 5))
+for call in sys.argv[2:]:
+    try:
+        print(eval(call))
+    except Exception as error:
+        print(type(error).__name__)
+"""
+
+
+def on_a_full_disk(setup, *calls):
+    """Each call's result or type of error, in a process where no file can pass five bytes."""
+    command = [sys.executable, "-B", "-c", _FULL_DISK, setup, *calls]
+    return subprocess.check_output(command, text=True, timeout=60).splitlines()
+
+
+def files_in(folder):
+    return sorted(str(path.relative_to(folder)) for path in folder.rglob("*") if path.is_file())
