@@ -24,10 +24,13 @@ class Command:
     def start(self, job: Job, hidden: Sequence[Path]) -> int:
         """Return the pid of a confined bash, or raise with nothing run."""
         self.workspace.fill(job, self.uid)
+        ruleset = self._prepare_hiding(hidden)
+        environment = self._environment(job)
+        caps.allow_environment(sum(len(value.encode()) for value in environment.values()))
         reader, writer = os.pipe()
         if (pid := os.fork()) == 0:
             try:
-                self._become_bash(job, hidden)
+                self._become_bash(environment, ruleset)
             except Exception as error:  # noqa: BLE001
                 os.write(writer, str(error).encode(errors="replace") or b"an unknown error")
             finally:
@@ -40,35 +43,36 @@ class Command:
             raise Refused(problem.decode(errors="replace"))
         return pid
 
-    def _become_bash(self, job: Job, hidden: Sequence[Path]) -> NoReturn:
+    def _prepare_hiding(self, hidden: Sequence[Path]) -> int | None:
+        """A Landlock ruleset for what permissions leave open, where the kernel has Landlock."""
+        own_uid = self.uid is not None
+        exposed = Exposure.of(hidden, own_uid=own_uid)
+        if not self.host.landlock_version:
+            if own_uid:
+                exposed.refuse_any()
+            return None
+        socket = Exposure.of(filter(None, [self.host.socket]), own_uid=own_uid)
+        return landlock.build(
+            hidden=exposed.usable if own_uid else exposed.usable | {self.host.base},
+            fixed=exposed.movable | socket.movable,
+            own=self.workspace.path,
+        )
+
+    def _become_bash(self, environment: dict[str, str], ruleset: int | None) -> NoReturn:
         os.setsid()
         os.chdir(self.workspace.home)
         for number, descriptor in enumerate((os.open(os.devnull, os.O_RDONLY), *self.streams)):
             os.dup2(descriptor, number)
-        environment = self._environment(job)
         linux.die_first_when_memory_runs_out()
-        self._confine(hidden)
-        linux.die_with_parent()  # Only now: a change of uid would undo it.
-        caps.allow_environment(sum(len(value.encode()) for value in environment.values()))
-        self.host.caps.apply(own_uid=self.uid is not None)
-        os.execve(self.host.bash, ["bash", str(self.workspace.script)], environment)  # noqa: S606
-
-    def _confine(self, hidden: Sequence[Path]) -> None:
         linux.forbid_new_privileges()
-        own_uid = self.uid is not None
-        exposed = Exposure.of(hidden, own_uid=own_uid)
-        if self.host.landlock_version:
-            socket = Exposure.of(filter(None, [self.host.socket]), own_uid=own_uid)
-            landlock.restrict(
-                hidden=exposed.usable if own_uid else exposed.usable | {self.host.base},
-                fixed=exposed.movable | socket.movable,
-                own=self.workspace.path,
-            )
-        elif own_uid:
-            exposed.refuse_any()
+        if ruleset is not None:
+            landlock.enter(ruleset)
         if self.uid is not None:
             users.become(self.uid)
         linux.drop_capabilities()
+        linux.die_with_parent()  # Only now: a change of uid would undo it.
+        self.host.caps.apply(own_uid=self.uid is not None)
+        os.execve(self.host.bash, ["bash", str(self.workspace.script)], environment)  # noqa: S606
 
     def _environment(self, job: Job) -> dict[str, str]:
         return {

@@ -6,7 +6,6 @@ a right from a path, we allow it on everything beside that path and beside each 
 
 import os
 import struct
-from collections.abc import Collection, Iterator
 from contextlib import suppress
 from pathlib import Path
 
@@ -34,40 +33,40 @@ def version() -> int:
         return 0
 
 
-def restrict(*, hidden: Collection[Path], fixed: Collection[Path], own: Path) -> None:
-    """From now on this process cannot use what is `hidden`, except for `own`, nor move or remove
-    what is `fixed`. The paths must lead through no symbolic link.
+def build(*, hidden: set[Path], fixed: set[Path], own: Path) -> int:
+    """A ruleset that bars all use of what is `hidden`, except for `own`, and bars moving or
+    removing what is `fixed`. The paths must lead through no symbolic link.
     """
     abi = syscall(_CREATE_RULESET, None, 0, _ASK_VERSION)
     use = _READ_AND_WRITE | _MAKE | (_REFER if abi >= 2 else 0) | (_TRUNCATE if abi >= 3 else 0)
     scopes = _SIGNALS_AND_ABSTRACT_SOCKETS if abi >= 6 else 0
     attributes = struct.pack("=QQQ", use | _REMOVE, 0, scopes)
     ruleset = syscall(_CREATE_RULESET, attributes, len(attributes), 0)
+    _allow(ruleset, str(own), use | _REMOVE)
+    if fixed <= hidden:
+        _allow_all_but(ruleset, hidden, use | _REMOVE)
+    else:
+        _allow_all_but(ruleset, hidden, use)
+        _allow_all_but(ruleset, hidden | fixed, _REMOVE)
+    return ruleset
 
-    rules = {(str(own), True): use | _REMOVE}
-    for rights, withheld_from in ((use, {*hidden}), (_REMOVE, {*hidden, *fixed})):
-        for entry in _everything_but(withheld_from):
-            rules[entry] = rules.get(entry, 0) | rights
-    for (path, is_directory), rights in rules.items():
-        _allow(ruleset, path, rights if is_directory else rights & _ON_FILES)
+
+def enter(ruleset: int) -> None:
     syscall(_RESTRICT_SELF, ruleset, 0)
-    os.close(ruleset)
 
 
-def _everything_but(paths: set[Path]) -> Iterator[tuple[str, bool]]:
-    """Each path that it takes to cover the rest of the tree, and whether it is a directory."""
+def _allow_all_but(ruleset: int, paths: set[Path], rights: int) -> None:
     if not paths:
-        yield "/", True
-    ancestors = {
-        parent for path in paths if paths.isdisjoint(path.parents) for parent in path.parents
-    }
-    skipped = {str(path) for path in paths | ancestors}
+        _allow(ruleset, "/", rights)
+    outermost = (path for path in paths if paths.isdisjoint(path.parents))
+    ancestors = {str(parent) for path in outermost for parent in path.parents}
+    skipped = ancestors.union(map(str, paths))
     for ancestor in ancestors:
         with suppress(OSError), os.scandir(ancestor) as entries:
             for entry in entries:
                 # A link needs no rule: Landlock judges the place that it leads to.
                 if entry.path not in skipped and not entry.is_symlink():
-                    yield entry.path, entry.is_dir(follow_symlinks=False)
+                    _allow(ruleset, entry.path, rights if entry.is_dir() else rights & _ON_FILES)
 
 
 def _allow(ruleset: int, path: str, rights: int) -> None:

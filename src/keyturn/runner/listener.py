@@ -7,7 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from keyturn.errors import BadInput
-from keyturn.runner import processes, users, workspace
+from keyturn.runner import processes, users
 from keyturn.runner.linux import LINUX
 
 
@@ -41,7 +41,9 @@ class Listener:
         """Take the path back if a command has changed it, and say whether one had."""
         if self._is_intact():
             return False
-        workspace.remove(self._path)
+        if self._path.is_dir():  # Moved and not emptied: it may be anyone's.
+            self._path.rename(f"{self._path}.{os.urandom(4).hex()}")
+        self._path.unlink(missing_ok=True)
         replaced = self._socket
         self._bind()
         replaced.close()

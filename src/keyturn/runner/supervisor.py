@@ -45,9 +45,7 @@ class _Watch:
         if kind in ("timedOut", "stopped"):
             processes.terminate(self._bash)
             self._wait_for_all(GRACE_SECONDS)
-        processes.send_signal(-self._bash, signal.SIGKILL)
-        processes.kill_descendants()
-        self._wait_for_all(_DYING_SECONDS)
+        self._kill_all()
         if kind == "lost":
             return Ending(kind, -1, "the runner ended while the command ran")
         return Ending(kind, self._exit_code)
@@ -70,10 +68,21 @@ class _Watch:
         except OSError:
             return False
 
-    def _wait_for_all(self, seconds: int) -> None:
+    def _kill_all(self) -> None:
+        processes.send_signal(-self._bash, signal.SIGKILL)
+        # More than once, because a look through /proc can miss a process as it changes parent.
+        for _ in range(_DYING_SECONDS):
+            processes.kill_descendants()
+            if self._wait_for_all(seconds=1):
+                return
+
+    def _wait_for_all(self, seconds: int) -> bool:
         deadline = time.monotonic() + seconds
-        while (self._exit_code < 0 or processes.has_children()) and time.monotonic() < deadline:
+        while self._exit_code < 0 or processes.has_children():
+            if time.monotonic() >= deadline:
+                return False
             self._sleep(deadline)
+        return True
 
     def _sleep(self, deadline: float, *descriptors: int) -> set[int]:
         """Wait for something to happen, and reap whatever has ended."""

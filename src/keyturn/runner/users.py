@@ -2,7 +2,6 @@
 
 import errno
 import os
-import random
 import re
 import socket
 from pathlib import Path
@@ -21,8 +20,9 @@ class Lease:
 
     def __init__(self, uids: range) -> None:
         self._lock = socket.socket(socket.AF_UNIX)
-        # At random, so that what one command leaves in /tmp does not belong to the next.
-        for self.uid in random.sample(uids, 100):
+        for _ in range(100):
+            # At random, so that what one command leaves in /tmp does not belong to the next.
+            self.uid = uids[int.from_bytes(os.urandom(4)) % len(uids)]
             try:
                 self._lock.bind(f"\0keyturn-uid-{self.uid}")
             except OSError as error:

@@ -1,0 +1,46 @@
+import shutil
+import tempfile
+from contextlib import closing, contextmanager
+from pathlib import Path
+
+import pytest
+
+import keyturn
+from keyturn.runner.client import Runner
+from tests.runner.rig import Rig
+
+
+@contextmanager
+def public_directory():
+    """Unlike tmp_path, it is open to other users, and short enough for a socket's name."""
+    with tempfile.TemporaryDirectory(dir="/tmp") as name:
+        Path(name).chmod(0o755)
+        yield Path(name).resolve()
+
+
+@pytest.fixture(scope="session")
+def public_source():
+    with public_directory() as path:
+        shutil.copytree(Path(keyturn.__file__).parent, path / "keyturn")
+        for file in path.rglob("*"):
+            file.chmod(0o755)
+        yield path
+
+
+@pytest.fixture
+def rig(public_source):
+    with public_directory() as path, Rig(path, public_source) as rig:
+        yield rig
+
+
+@pytest.fixture(scope="module")
+def runner():
+    """A child runner, confined as far as this machine allows."""
+    with closing(Runner.child([])) as runner:
+        yield runner
+
+
+@pytest.fixture
+def host(request):
+    request.param.require()
+    return request.param
