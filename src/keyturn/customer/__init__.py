@@ -1,0 +1,1 @@
+"""The customer's side: signing, pinning, reviewing and revoking."""

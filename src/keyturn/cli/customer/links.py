@@ -1,0 +1,111 @@
+"""The commands that take a link. What each does is in `dialogue`, which is slow to import."""
+
+from collections.abc import Callable
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from keyturn.cli.console import YesOption
+from keyturn.cli.customer.settings import (
+    AllowHttpOption,
+    ApproverOption,
+    KeyOption,
+    LinkArgument,
+    ReasonOption,
+    StoreOption,
+    VaultOption,
+)
+
+
+class _Level(StrEnum):
+    COMMANDS_ONLY = "CommandsOnly"
+    FULLY_PRE_APPROVE = "FullyPreApprove"
+
+
+def _decision(name: str, summary: str) -> Callable[..., None]:
+    """The four decisions take the same flags."""
+
+    def command(
+        link: LinkArgument,
+        reason: ReasonOption = "",
+        approver: ApproverOption = None,
+        key: KeyOption = None,
+        vault: VaultOption = None,
+        store: StoreOption = None,
+        allow_http: AllowHttpOption = False,
+        yes: YesOption = False,
+    ) -> None:
+        from keyturn.cli.customer.dialogue import Dialogue
+        from keyturn.cli.customer.signer import Signer
+        from keyturn.customer.link import Link
+
+        signer = Signer(key, approver, reason, yes)
+        getattr(Dialogue(Link(link, allow_http), vault, store, signer), name)()
+
+    command.__name__, command.__doc__ = name, summary
+    return command
+
+
+def review(
+    link: LinkArgument,
+    save: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="Write the exact bytes to DIR/stdout and DIR/stderr."),
+    ] = None,
+    store: StoreOption = None,
+    allow_http: AllowHttpOption = False,
+) -> None:
+    """Read a command's output from your own store. Signs nothing."""
+    from keyturn.cli.customer.dialogue import show_review
+    from keyturn.customer.link import Link
+
+    show_review(Link(link, allow_http), store, save)
+
+
+def grant(
+    link: LinkArgument,
+    level: Annotated[
+        _Level,
+        typer.Option(
+            "--level",
+            metavar="LEVEL",
+            help="CommandsOnly, or FullyPreApprove, which also releases output unread.",
+        ),
+    ] = _Level.COMMANDS_ONLY,
+    max_runs: Annotated[int, typer.Option(min=1, max=1_000_000, help="How many runs.")] = 100,
+    days: Annotated[int, typer.Option(min=1, max=3650, help="For how long.")] = 90,
+    constraint: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME=PATTERN",
+            help="Allow only values that match this RE2 pattern whole. Repeat for each variable.",
+        ),
+    ] = None,
+    reason: ReasonOption = "",
+    approver: ApproverOption = None,
+    key: KeyOption = None,
+    vault: VaultOption = None,
+    store: StoreOption = None,
+    allow_http: AllowHttpOption = False,
+    yes: YesOption = False,
+) -> None:
+    """Pre-approve runs of this exact template."""
+    from keyturn.cli.customer.dialogue import Dialogue
+    from keyturn.cli.customer.signer import Signer
+    from keyturn.customer.consents import Terms
+    from keyturn.customer.link import Link
+
+    dialogue = Dialogue(Link(link, allow_http), vault, store, Signer(key, approver, reason, yes))
+    dialogue.grant(Terms(level.value, max_runs, days, constraint or ()))
+
+
+COMMANDS = (
+    _decision("approve", "Read a request, and sign that it may run."),
+    _decision("reject", "Refuse a request. It never runs, even under a pre-approval."),
+    review,
+    _decision("release", "Read a command's output, and sign that the vendor may have it."),
+    _decision("withhold", "Keep a command's output from the vendor."),
+    grant,
+)

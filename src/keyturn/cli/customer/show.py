@@ -1,0 +1,110 @@
+"""What a customer reads before signing: every field that the signature will bind."""
+
+import json
+from collections.abc import Iterator, Mapping, Sequence
+
+from keyturn.cli.console import say, say_block, say_table
+from keyturn.cli.report import result_in_words
+from keyturn.customer.review import Excerpt
+from keyturn.customer.standing import Run
+from keyturn.protocol.encoding import format_time
+from keyturn.protocol.request import Command, Template, Variable
+from keyturn.protocol.statements import Consent, PreApproval
+
+Row = tuple[str, str]
+
+
+def request(command: Command) -> None:
+    _section(
+        "The request",
+        [
+            ("Command", f"{command.name} ({command.cmd_id})"),
+            ("Install", f"{command.install_id} ({command.appliance_id})"),
+            ("Asked by", command.requested_by),
+            ("Why", command.reason),
+            ("Created", format_time(command.created_at)),
+            ("Deadline", format_time(command.expires_at)),
+            *_template_rows(command.template),
+        ],
+    )
+    values = {name: f'= "{value}"' for name, value in command.vars.items()}
+    _variables_and_script(command.template, values)
+
+
+def grant(template: Template, terms: PreApproval) -> None:
+    output = "needs your release" if terms.level == "CommandsOnly" else "is released UNREVIEWED"
+    _section(
+        "The pre-approval",
+        [
+            ("Install", f"{terms.install_id} ({terms.appliance_id})"),
+            *_template_rows(template),
+            ("Runs", f"up to {terms.max_runs:,}, with no one asked, waiting requests included"),
+            ("Until", format_time(terms.expires_at)),
+            ("Output", output),
+        ],
+    )
+    allowed = {name: f'must match "{pattern}"' for name, pattern in terms.constraints.items()}
+    _variables_and_script(template, dict.fromkeys(template.variables, "is UNCONSTRAINED") | allowed)
+
+
+def run(ended: Run) -> None:
+    request(ended.request.command)
+    integrity = ended.integrity
+    rows = [("Started", format_time(integrity.executed_at)), ("Result", result_in_words(integrity))]
+    _section("The run, from your own log", rows)
+
+
+def output(excerpts: Sequence[Excerpt]) -> None:
+    for excerpt in excerpts:
+        say(f"{excerpt.stream}: {excerpt.size:,} bytes, matching the sha256 in your log")
+        if excerpt.start:
+            say_block(excerpt.start.decode(errors="backslashreplace"))
+        if excerpt.unseen:
+            say(f"NOT SHOWN: the last {excerpt.unseen:,} bytes of {excerpt.stream}.")
+        say()
+
+
+def statement(consent: Consent) -> None:
+    rows = [
+        (name, value if isinstance(value, str) else json.dumps(value, ensure_ascii=False))
+        for name, value in consent.model_dump().items()
+    ]
+    _section("The statement to sign", rows)
+
+
+def _template_rows(template: Template) -> Iterator[Row]:
+    yield "Template", f"{template.name}: {template.description}"
+    yield "Tier", template.tier
+    yield "Data access", ", ".join(template.data_access) or "none declared"
+    yield "Side effects", ", ".join(template.side_effects) or "none declared"
+    yield "Timeout", f"{template.timeout_seconds:,} s"
+
+
+def _variables_and_script(template: Template, headings: Mapping[str, str]) -> None:
+    if template.variables:
+        say("Variables")
+        for name, variable in template.variables.items():
+            say(f"  {name} {headings[name]}")
+            if about := "; ".join(_about(variable)):
+                say(f"      {about}")
+        say()
+    # The count tells a reader if blank lines have pushed the start off the screen.
+    lines = template.body.removesuffix("\n").count("\n") + 1
+    say(f"Script ({lines:,} line{'' if lines == 1 else 's'})")
+    say_block(template.body)
+    say()
+
+
+def _about(variable: Variable) -> Iterator[str]:
+    if variable.description:
+        yield variable.description
+    if variable.pattern is not None:
+        yield f'the template allows "{variable.pattern}"'
+    if variable.default is not None:
+        yield f'default "{variable.default}"'
+
+
+def _section(title: str, rows: Sequence[Row]) -> None:
+    say(title)
+    say_table((f"  {label}", value) for label, value in rows)
+    say()

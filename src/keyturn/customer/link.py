@@ -1,0 +1,70 @@
+"""A customer's link. All that comes from it is the vendor's word."""
+
+import re
+from dataclasses import dataclass
+
+from keyturn.errors import BadInput, Refused
+from keyturn.protocol import limits
+from keyturn.protocol.encoding import Malformed
+from keyturn.protocol.envelope import Envelope
+from keyturn.protocol.link import LinkView
+from keyturn.protocol.record import State
+from keyturn.protocol.request import Request, read_request
+from keyturn.web import Client, HttpError
+
+_REPLY_BYTES = 64 * limits.KIB
+
+
+@dataclass(frozen=True)
+class Claim:
+    """What the vendor says of a command. The request's digests were computed here."""
+
+    request: Request
+    state: State
+    appliance_key: str | None
+
+
+@dataclass(frozen=True)
+class Link:
+    url: str
+    allow_http: bool
+
+    def read(self) -> Claim:
+        with self._client() as client:
+            try:
+                data = client.call("GET", "/command", limit=limits.RECORD_BYTES)
+            except HttpError as error:
+                if error.status not in (401, 403, 404, 410):
+                    raise
+                raise BadInput(
+                    f"the link is unknown or has lapsed ({error}). "
+                    "Check that you copied all of it, or ask the vendor for a new one."
+                ) from None
+        try:
+            return _read_claim(data)
+        except Malformed as error:
+            raise Refused(
+                f"the link does not give a valid request ({error}). Ask the vendor for a new one."
+            ) from None
+
+    def send(self, consent: Envelope) -> None:
+        with self._client() as client:
+            try:
+                client.call("POST", "/consents", body=consent.to_json(), limit=_REPLY_BYTES)
+            except HttpError as error:
+                if not 400 <= error.status < 500 or error.status in (408, 429):
+                    raise
+                raise Refused(f"the signature was turned down ({error}). Ask the vendor.") from None
+
+    def _client(self) -> Client:
+        # A browser's address bar or a mail program may have added to it.
+        return Client(re.split("[?#]", self.url.strip())[0], allow_http=self.allow_http)
+
+
+def _read_claim(data: bytes) -> Claim:
+    record = LinkView.from_json(data).record
+    request = read_request(record.request)
+    if request.command.cmd_id != record.cmd_id:
+        raise Malformed("its record and its request name different commands")
+    key = record.entries[0].statement.signatures[0].keyid if record.entries else None
+    return Claim(request, record.state, key)

@@ -1,0 +1,95 @@
+"""Reading a command's output from the customer's own store, checked against the log."""
+
+import os
+from collections.abc import Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+
+from keyturn import files
+from keyturn.audit.entries import names_stream
+from keyturn.errors import BadInput, Refused
+from keyturn.protocol import limits, names
+from keyturn.protocol.encoding import digest
+from keyturn.protocol.output import Blob, BlobMismatch, Payloads, Stream, read_payloads
+from keyturn.protocol.statements import OutputIntegrity
+from keyturn.store import Missing, Store
+
+SHOWN_BYTES = limits.MIB
+
+
+@dataclass(frozen=True)
+class Excerpt:
+    """The start of a stream, kept from the very pass that hashed all of it."""
+
+    stream: Stream
+    size: int
+    start: bytes
+
+    @property
+    def unseen(self) -> int:
+        return self.size - len(self.start)
+
+
+def load_payloads(store: Store, integrity: OutputIntegrity) -> Payloads:
+    name = names.review_file(integrity.cmd_id, integrity.output_sha256)
+    joined = store.read(name, limits.PAYLOADS_BYTES)
+    if joined is None:
+        raise _gone(store, name)
+    if digest(joined) != integrity.output_sha256:
+        raise _changed(f"{name} does not match the outputSha256 that the appliance signed")
+    payloads = read_payloads(joined)
+    for stream, blob in payloads.blobs().items():
+        if not names_stream(blob.name, integrity.cmd_id, stream):
+            raise Refused(f"{name} names a blob that is not this command's. Do not release it.")
+    return payloads
+
+
+def read_excerpts(store: Store, payloads: Payloads) -> list[Excerpt]:
+    """Return only if both streams match their digests, from the first byte to the last."""
+    excerpts = []
+    for stream, blob in payloads.blobs().items():
+        start = b""
+        for chunk in _checked(store, blob):
+            start += chunk[: SHOWN_BYTES - len(start)]
+        excerpts.append(Excerpt(stream, blob.size, start))
+    return excerpts
+
+
+def save(store: Store, payloads: Payloads, folder: Path) -> list[Path]:
+    """Write the exact bytes. Neither file gets its name until both have matched."""
+    blobs = {folder / stream: blob for stream, blob in payloads.blobs().items()}
+    if taken := [path for path in blobs if os.path.lexists(path)]:
+        raise BadInput(f"{taken[0]} exists, and is left as it is. Give --save a new folder.")
+    try:
+        files.make_directories(folder)
+        with ExitStack() as stack:
+            staged = {path: stack.enter_context(files.staged(folder)) for path in blobs}
+            for path, blob in blobs.items():
+                for chunk in _checked(store, blob):
+                    staged[path].write(chunk)
+            for path, file in staged.items():
+                file.replace(path)
+    except OSError as error:
+        raise BadInput(f"cannot write in {folder}: {error.strerror}. Check --save.") from None
+    return list(blobs)
+
+
+def _checked(store: Store, blob: Blob) -> Iterator[bytes]:
+    try:
+        yield from blob.checked(store.stream(blob.name))
+    except Missing:
+        raise _gone(store, blob.name) from None
+    except BlobMismatch as error:
+        raise _changed(str(error)) from None
+
+
+def _gone(store: Store, name: str) -> Refused:
+    return Refused(
+        f"{name} is not in {store.address}. The agent deletes output when it is withheld, and "
+        "after its retention period. The vendor can ask for another run."
+    )
+
+
+def _changed(cause: str) -> Refused:
+    return BlobMismatch(f"{cause}. Withhold this output, and find out what changed it.")

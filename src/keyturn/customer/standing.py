@@ -1,0 +1,103 @@
+"""Whether a signature would do any good, and what would keep it from taking effect."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from datetime import datetime
+
+from keyturn.customer.link import Claim
+from keyturn.customer.own_log import OwnLog
+from keyturn.errors import Refused
+from keyturn.protocol import names
+from keyturn.protocol.encoding import format_time
+from keyturn.protocol.request import Command, Request, Tier
+from keyturn.protocol.statements import (
+    Approval,
+    Consent,
+    OutputApproval,
+    OutputIntegrity,
+    PreApproval,
+)
+from keyturn.rules.consents import is_reject, meets_constraints
+from keyturn.rules.trust import Trust
+
+
+@dataclass(frozen=True)
+class Run:
+    """A command that has ended, as the customer's own log has it."""
+
+    request: Request
+    integrity: OutputIntegrity
+    release: OutputApproval | None
+
+
+def check_undecided(log: OwnLog, request: Request, now: datetime) -> None:
+    command = request.command
+    if command.expires_at <= now:
+        raise Refused(
+            f"the request expired at {format_time(command.expires_at)}, and can no longer start. "
+            "The vendor must create it again."
+        )
+    if trail := log.trail(command.cmd_id, created_at=command.created_at):
+        done = "approved" if trail.approval.decision == "approve" else "rejected"
+        raise Refused(f"the command was already {done} {_by(trail.approval)}.")
+
+
+def check_still_asked(claim: Claim) -> None:
+    """Only for an approval. The vendor's word is no reason to keep a customer from saying no."""
+    if claim.state != "Submitted":
+        raise Refused(f"the vendor says that the command is {claim.state}, and needs no approval.")
+
+
+def find_run(log: OwnLog, cmd_id: str) -> Run:
+    trail = log.trail(cmd_id)
+    if trail is None:
+        raise Refused("your log shows that the command has not started, so there is no output.")
+    if trail.approval.decision == "reject":
+        raise Refused(f"the command was rejected {_by(trail.approval)}, so there is no output.")
+    if trail.integrity is None:
+        raise Refused("the command is still running. Try again when it has ended.")
+    return Run(trail.request, trail.integrity, trail.release)
+
+
+def check_unreleased(run: Run) -> None:
+    if run.release:
+        done = "released" if run.release.decision == "approve" else "withheld"
+        raise Refused(f"the output was already {done} {_by(run.release)}.")
+
+
+def check_not_revoked(trust: Trust, consent: Consent) -> None:
+    cmd_id = getattr(consent, "cmd_id", None)
+    if cmd_id in trust.revoked and not is_reject(consent):
+        raise Refused(
+            "the command is on your revocation list, which outranks any approval. "
+            f"To take it off, delete trust/{names.REVOKED}{cmd_id} from the vault."
+        )
+
+
+def warnings(trust: Trust, consent: Consent, command: Command) -> Iterator[str]:
+    if consent.signer not in trust.pinned:
+        yield "this key is not pinned, so its signature does not count until `keyturn key pin`."
+    if not is_reject(consent):
+        yield from _policy_warnings(trust, command.template.tier)
+    if isinstance(consent, PreApproval):
+        if free := [name for name in command.vars if name not in consent.constraints]:
+            yield f"the vendor chooses {', '.join(free)}. --constraint NAME=PATTERN narrows that."
+        if not meets_constraints(consent, command.vars):
+            yield "the constraints do not allow the values of the request in this link."
+
+
+def _policy_warnings(trust: Trust, tier: Tier) -> Iterator[str]:
+    policy = trust.policy
+    if policy is None:
+        yield f"trust/policy is unreadable ({trust.problems[names.POLICY]}): nothing runs."
+        return
+    if policy.paused:
+        yield "the agent is paused, and acts on this only after `keyturn resume`."
+    if not policy.allows(tier):
+        yield f"your policy allows nothing above {policy.max_tier}, and this is {tier}."
+    if (quorum := policy.quorum_for(tier)) > 1:
+        yield f"your policy needs signatures from {quorum} keys for {tier}. This is one."
+
+
+def _by(approval: Approval) -> str:
+    return f"by {approval.approver} (your log, {format_time(approval.logged_at)})"

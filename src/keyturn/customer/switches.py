@@ -1,0 +1,46 @@
+"""What the customer changes in the vault with no signature, and with no word to the vendor."""
+
+import json
+from typing import cast
+
+from keyturn.errors import BadInput, Refused
+from keyturn.protocol import names
+from keyturn.protocol.encoding import Malformed, load_json
+from keyturn.protocol.envelope import Signed
+from keyturn.protocol.model import is_id
+from keyturn.protocol.policy import read_policy
+from keyturn.protocol.statements import PreApproval
+from keyturn.vault import Vault
+
+
+def switch_on(vault: Vault, grant: Signed[PreApproval]) -> None:
+    vault.write_trust(names.GRANTS + grant.statement.grant_id, f"{grant.digest}\n".encode())
+
+
+def revoke(vault: Vault, identifier: str) -> None:
+    if not (is_id("grant", identifier) or is_id("cmd", identifier)):
+        raise BadInput(
+            "an ID is grant- or cmd- and then 32 hex digits. `keyturn grants` lists the grants, "
+            "and `keyturn reject LINK` takes a link."
+        )
+    # The list first: it outranks a switch that then fails to go. Not every vault stores "".
+    vault.write_trust(names.REVOKED + identifier, b"revoked\n")
+    if is_id("grant", identifier):
+        vault.delete_trust(names.GRANTS + identifier)
+
+
+def set_paused(vault: Vault, paused: bool) -> bool:
+    """Keep the policy's other fields. Return whether anything changed."""
+    data = vault.read_trust().get(names.POLICY)
+    try:
+        policy = read_policy(data)
+    except Malformed as error:
+        raise Refused(
+            f"trust/policy in {vault.address} is unreadable ({error}), and is left as it is. "
+            "Nothing runs and nothing is released until you mend it."
+        ) from None
+    if policy.paused == paused:
+        return False
+    fields = {} if data is None else cast(dict[str, object], load_json(data))
+    vault.write_trust(names.POLICY, f"{json.dumps(fields | {'paused': paused})}\n".encode())
+    return True
