@@ -1,0 +1,7 @@
+"""The daemon in the customer's account.
+
+A request goes one way:
+
+    poller -> inbox -> cycle (log, trust, rules) -> starts -> pool -> capture
+           -> cycle (outputIntegrity, rules, outputApproval) -> mirror, courier
+"""

@@ -1,0 +1,131 @@
+"""The agent's four calls to the control plane (section 8). Nothing that comes back is trusted."""
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+from urllib.parse import quote
+
+from keyturn import files, web
+from keyturn.agent.settings import Settings
+from keyturn.errors import BadInput, Unavailable
+from keyturn.protocol import limits
+from keyturn.protocol.encoding import Malformed
+from keyturn.protocol.envelope import Envelope, Signed, open_log_statement
+from keyturn.protocol.model import Count, Message
+from keyturn.protocol.output import Blob
+from keyturn.protocol.statements import LogStatement
+from keyturn.protocol.wire import Links, LogPush, LogReply, Poll
+from keyturn.text import decode
+
+_TOKEN_BYTES = 8 * limits.KIB
+_SMALL_REPLY_BYTES = 64 * limits.KIB
+_POLL_MARGIN_SECONDS = 10
+# The control plane hashes and syncs a whole blob before it answers.
+_UPLOAD_SECONDS = 120
+
+
+class _LooseReply(Message):
+    cursor: Count
+    next: Count
+    last: Any = None
+    commands: list[Any]
+
+
+@dataclass(frozen=True)
+class Reply:
+    cursor: int
+    next: int
+    last: Signed[LogStatement] | None
+    items: list[object]
+
+
+def read_reply(data: bytes) -> Reply:
+    """Raises Malformed. Items stay unread, so that a bad one spoils nothing else."""
+    reply = _LooseReply.from_json(data)
+    try:
+        last = open_log_statement(Envelope.from_value(reply.last))
+    except Malformed:
+        last = None
+    return Reply(reply.cursor, reply.next, last, reply.commands)
+
+
+class ControlPlane:
+    def __init__(self, settings: Settings) -> None:
+        base = f"{settings.control_plane.rstrip('/')}/v1/installs/{settings.install_id}"
+        self._client = web.Client(base, allow_http=settings.allow_http)
+        self._settings = settings
+        self._token = read_token(settings)
+
+    def poll(self, poll: Poll) -> Reply:
+        timeout = poll.wait + _POLL_MARGIN_SECONDS
+        data = self._call("POST", "/poll", poll.to_json(), limits.MESSAGE_BYTES, timeout)
+        try:
+            return read_reply(data)
+        except Malformed as error:
+            raise self._unreadable(error) from None
+
+    def push(self, push: LogPush) -> int:
+        """Return how many entries it says that it holds."""
+        try:
+            return LogReply.from_json(self._call("POST", "/log", push.to_json())).next
+        except Malformed as error:
+            raise self._unreadable(error) from None
+
+    def put_blob(self, blob: Blob, chunks: Iterable[bytes]) -> None:
+        headers = {"Content-Type": "application/octet-stream", "Content-Length": str(blob.size)}
+        path = f"/blobs/{quote(blob.key)}"
+        self._call("PUT", path, chunks, timeout=_UPLOAD_SECONDS, headers=headers)
+
+    def put_links(self, cmd_id: str, links: Links) -> None:
+        self._call("PUT", f"/commands/{cmd_id}/links", links.to_json())
+
+    def _call(
+        self,
+        method: str,
+        path: str,
+        body: bytes | Iterable[bytes],
+        limit: int = _SMALL_REPLY_BYTES,
+        timeout: float = web.TIMEOUT_SECONDS,
+        headers: dict[str, str] | None = None,
+    ) -> bytes:
+        headers = {"Authorization": f"Bearer {self._token}", **(headers or {})}
+        try:
+            return self._client.call(
+                method, path, body=body, headers=headers, limit=limit, timeout=timeout
+            )
+        except web.HttpError as error:
+            if error.status == 401:
+                self._read_token_again()
+            # The server's text goes to our log, and may echo the request.
+            detail = error.detail.replace(headers["Authorization"].removeprefix("Bearer "), "...")
+            raise web.HttpError(self._client.origin, error.status, detail) from None
+
+    def _read_token_again(self) -> None:
+        try:
+            self._token = read_token(self._settings)
+        except BadInput as error:
+            raise Unavailable(f"the control plane refused the token, and {error}") from None
+
+    def _unreadable(self, error: Malformed) -> Unavailable:
+        return Unavailable(
+            f"{self._client.origin} sent a reply that is not Keyturn's ({error}). "
+            "Check KEYTURN_CONTROL_PLANE and any proxy."
+        )
+
+
+def read_token(settings: Settings) -> str:
+    name, token = "KEYTURN_INSTALL_TOKEN", ""
+    if settings.install_token:
+        token = settings.install_token.get_secret_value()
+    elif settings.install_token_file:
+        name += "_FILE"
+        try:
+            token = decode(files.read_given(settings.install_token_file, _TOKEN_BYTES))
+        except BadInput as error:
+            raise BadInput(f"{name}: {error}") from None
+        except UnicodeDecodeError:
+            pass
+    if not re.fullmatch(f"[!-~]{{1,{_TOKEN_BYTES}}}", token.strip()):
+        raise BadInput(f"{name}: that is not a token. Give the one from your vendor, alone.")
+    return token.strip()

@@ -1,0 +1,157 @@
+"""The decide cycle (section 7). It is the only writer of the log and starter of commands."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from datetime import datetime
+from functools import partial
+from typing import cast
+
+from keyturn.agent import entries
+from keyturn.agent.clock import Clock
+from keyturn.agent.courier import Courier
+from keyturn.agent.inbox import Inbox, Work
+from keyturn.agent.log import Log, LogBroken
+from keyturn.agent.pool import Pool
+from keyturn.agent.report import Report
+from keyturn.agent.results import Results
+from keyturn.agent.seals import Seals
+from keyturn.agent.starts import Starts
+from keyturn.agent.view import View
+from keyturn.protocol.codes import Code
+from keyturn.protocol.request import Request
+from keyturn.rules.consents import Situation
+from keyturn.rules.decide import Hold, Ruling, decide_command, decide_release, may_hand_over
+from keyturn.rules.history import Progress
+from keyturn.rules.offer import Offer
+from keyturn.store import StoreUnavailable
+from keyturn.vault import VaultUnavailable
+
+
+@dataclass(frozen=True)
+class Cycle:
+    inbox: Inbox
+    log: Log
+    view: View
+    starts: Starts
+    pool: Pool
+    results: Results
+    seals: Seals
+    courier: Courier
+    report: Report
+    clock: Clock
+
+    def run(self) -> None:
+        """Raises VaultUnavailable or StoreUnavailable, having started and released nothing more."""
+        work = self.inbox.work()
+        try:
+            holds = self._decide(work)
+        except (VaultUnavailable, StoreUnavailable) as error:
+            self._fail(work, error)
+            raise
+        self.report.publish(work.version, self.view.trust, holds)
+
+    def _decide(self, work: Work) -> dict[str, Hold]:
+        # Stopping a command must not wait on the store, nor logging a result on the vault.
+        unread = self._read_trust()
+        self._stop_unwanted(work)
+        self.log.catch_up(self.clock.now())
+        self.log.check_holds(work.last)
+        self.results.record_finished()
+        self.results.record_abandoned()
+        if unread:
+            raise unread
+        self.starts.follow_through(work)
+        self.pool.check_runner()
+        holds = self._decide_commands(work) | self._decide_releases(work)
+        self._answer_wants(work)
+        return holds
+
+    def _read_trust(self) -> VaultUnavailable | None:
+        try:
+            self.view.read()
+        except VaultUnavailable as error:
+            return error
+        return None
+
+    def _stop_unwanted(self, work: Work) -> None:
+        revoked = self.view.trust.revoked if self.view.trust else frozenset()
+        for cmd_id in self.pool.running():
+            offer = work.offers.get(cmd_id)
+            if cmd_id in revoked or (offer and offer.cancel):
+                self.pool.stop(cmd_id, "cancelled")
+
+    def _decide_commands(self, work: Work) -> dict[str, Hold]:
+        holds, at = {}, self.view.latest()
+        for offer in work.offers.values():
+            decide = partial(self._rule_on, offer)
+            verdict = decide(at)
+            if isinstance(verdict, Ruling):
+                verdict = self._act(decide, partial(self._record_command, offer))
+                self.starts.follow_through(work)
+                at = self.view.latest()
+            if verdict and offer.cmd_id not in self.log.history.commands:
+                holds[offer.cmd_id] = verdict
+        return holds
+
+    def _rule_on(self, offer: Offer, at: Situation) -> Ruling | Hold | None:
+        result = decide_command(offer, at)
+        approves = isinstance(result, Ruling) and result.decision == "approve"
+        # A command that waits for a slot is decided when the slot is free.
+        return None if approves and not self.pool.has_room() else result
+
+    def _record_command(self, offer: Offer, ruling: Ruling, now: datetime) -> bool:
+        return self.starts.record(cast(Request, offer.request), ruling, now)
+
+    def _decide_releases(self, work: Work) -> dict[str, Hold]:
+        holds, at = {}, self.view.latest()
+        for progress in list(self.log.history.unreleased.values()):
+            offer = work.offers.get(progress.cmd_id)
+            if not offer and not progress.release_grants:
+                continue
+            decide = partial(self._rule_on_release, progress, offer)
+            verdict = decide(at)
+            if isinstance(verdict, Ruling):
+                verdict = self._act(decide, partial(self._record_release, progress))
+            if verdict and offer:
+                holds[progress.cmd_id] = verdict
+        return holds
+
+    def _rule_on_release(
+        self, progress: Progress, offer: Offer | None, at: Situation
+    ) -> Ruling | Hold | None:
+        if progress.cmd_id not in at.history.unreleased:
+            return None
+        release_sha256 = self.seals.open(progress).release_sha256
+        return decide_release(progress, release_sha256, offer.consents if offer else (), at)
+
+    def _record_release(self, progress: Progress, ruling: Ruling, now: datetime) -> bool:
+        output = self.seals.open(progress)
+        return self.log.append(entries.output_approval(self.log, output, ruling, now))
+
+    def _act(
+        self,
+        decide: Callable[[Situation], Ruling | Hold | None],
+        record: Callable[[Ruling, datetime], bool],
+    ) -> Hold | None:
+        """Decide on fresh trust and log it; if another agent wrote first, decide again."""
+        while isinstance(result := decide(at := self.view.fresh()), Ruling):
+            if record(result, at.now):
+                return None
+        return result
+
+    def _answer_wants(self, work: Work) -> None:
+        wanted = [offer for offer in work.offers.values() if offer.want_output]
+        at = self.view.fresh() if wanted else self.view.latest()
+        commands = at.history.commands
+        self.courier.allow([commands[o.cmd_id] for o in wanted if may_hand_over(o, at)])
+
+    def _fail(self, work: Work, error: VaultUnavailable | StoreUnavailable) -> None:
+        self.courier.allow([])
+        code = Code.VAULT_UNAVAILABLE
+        if isinstance(error, StoreUnavailable):
+            code = Code.STORE_UNAVAILABLE
+            self.results.watch.forget()
+        if isinstance(error, LogBroken):
+            for cmd_id in self.pool.running():
+                self.pool.stop(cmd_id, "interrupted")
+        self.report.publish(work.version, self.view.trust, dict.fromkeys(work.offers, Hold(code)))

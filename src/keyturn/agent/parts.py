@@ -1,0 +1,80 @@
+"""Putting the agent's parts together. Nothing here starts a thread or waits."""
+
+from dataclasses import dataclass
+
+from keyturn.agent.capture import Shelf
+from keyturn.agent.clock import Clock
+from keyturn.agent.control_plane import ControlPlane
+from keyturn.agent.courier import Courier
+from keyturn.agent.cycle import Cycle
+from keyturn.agent.health import Health
+from keyturn.agent.identity import Identity
+from keyturn.agent.inbox import Inbox
+from keyturn.agent.log import Log
+from keyturn.agent.mirror import Mirror
+from keyturn.agent.poller import Poller
+from keyturn.agent.pool import Pool
+from keyturn.agent.report import Report, note_statement
+from keyturn.agent.results import Results
+from keyturn.agent.retention import Retention
+from keyturn.agent.seals import Seals
+from keyturn.agent.settings import Settings
+from keyturn.agent.starts import Starts
+from keyturn.agent.view import View
+from keyturn.protocol.request import TIERS
+from keyturn.protocol.statements import LogStatement
+from keyturn.runner.client import Runner
+from keyturn.store import Store
+from keyturn.vault import Vault
+
+
+@dataclass(frozen=True)
+class Outside:
+    """Everything beyond the agent's own process."""
+
+    vault: Vault
+    store: Store
+    control_plane: ControlPlane
+    runner: Runner
+    clock: Clock
+
+
+@dataclass(frozen=True)
+class Parts:
+    cycle: Cycle
+    poller: Poller
+    mirror: Mirror
+    retention: Retention
+
+
+def assemble(settings: Settings, identity: Identity, outside: Outside, health: Health) -> Parts:
+    store, clock = outside.store, outside.clock
+    log = Log(store, identity.key, settings.install_id)
+    shelf = Shelf(store, settings.control_plane, settings.max_output)
+    pool = Pool(outside.runner, shelf, settings.workers, clock, health)
+    view = View(outside.vault, log, clock, frozenset(TIERS))
+    seals = Seals(log, identity.sealing_secret)
+    cycle = Cycle(
+        inbox=Inbox(),
+        log=log,
+        view=view,
+        starts=Starts(log, view, pool, clock),
+        pool=pool,
+        results=Results(log, seals, pool, shelf, clock),
+        seals=seals,
+        courier=Courier(outside.control_plane, store, seals, clock),
+        report=Report(outside.vault.address, store.address),
+        clock=clock,
+    )
+    mirror = Mirror(outside.control_plane, log)
+    poller = Poller(outside.control_plane, cycle.inbox, log, mirror, clock, settings.interval)
+    retention = Retention(store, log.history, clock, settings.retention_days)
+
+    def hear(statement: LogStatement) -> None:
+        mirror.wake.set()
+        if statement.worker == log.worker:
+            note_statement(statement)
+            retention.hear(statement)
+
+    log.listener = hear
+    return Parts(cycle, poller, mirror, retention)

@@ -1,0 +1,149 @@
+"""Running permitted commands through the runner, a bounded number at once."""
+
+from collections import deque
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from datetime import datetime
+
+import structlog
+
+from keyturn.agent import metrics
+from keyturn.agent.backoff import keep_trying
+from keyturn.agent.capture import Capture, Result, Shelf
+from keyturn.agent.clock import Clock
+from keyturn.agent.health import Health, note_failure
+from keyturn.protocol.request import Command
+from keyturn.protocol.statements import NO_EXIT_CODE, Outcome
+from keyturn.rules.permit import Permit
+from keyturn.runner.client import Ending, Job, Run, Runner, RunnerUnavailable
+from keyturn.store import StoreUnavailable
+
+_CHECK_SECONDS = 1.0
+
+logger = structlog.get_logger()
+
+
+@dataclass
+class _Slot:
+    run: Run | None = None
+    stopped_as: Outcome | None = None
+
+
+class Pool:
+    def __init__(
+        self,
+        runner: Runner,
+        shelf: Shelf,
+        workers: int,
+        clock: Clock,
+        health: Health,
+    ) -> None:
+        self.finished: deque[Result] = deque()
+        """Results for the decide loop to log."""
+        self._runner = runner
+        self._shelf = shelf
+        self._workers = workers
+        self._clock = clock
+        self._health = health
+        self._slots: dict[str, _Slot] = {}
+        self._capacity = 0
+        self._asked_at = float("-inf")
+
+    def running(self) -> list[str]:
+        return list(self._slots)
+
+    def has_room(self) -> bool:
+        """Asks the runner too: an approval logged while it is away would be spent for nothing."""
+        busy = len(self._slots)
+        return (
+            not self._health.stopping.is_set()
+            and busy < self._capacity
+            and busy < self._ask_runner()
+        )
+
+    def check_runner(self) -> None:
+        """Notice a runner that has gone or come back, even while there is nothing to run."""
+        if self._clock.monotonic() - self._asked_at >= _CHECK_SECONDS:
+            self._ask_runner()
+
+    def start(self, permit: Permit) -> None:
+        command = permit.request.command
+        if self._health.stopping.is_set():
+            self.refuse(command.cmd_id, "the agent was shutting down")
+        else:
+            self._occupy(command.cmd_id, lambda slot, capture: self._run(command, slot, capture))
+
+    def refuse(self, cmd_id: str, reason: str) -> None:
+        """Give an approved command the result `failedToStart`."""
+        self._occupy(cmd_id, lambda *_: Ending("failedToStart", NO_EXIT_CODE, reason))
+
+    def stop(self, cmd_id: str, outcome: Outcome) -> None:
+        slot = self._slots.get(cmd_id)
+        if slot and not slot.stopped_as:
+            logger.info("stopping a command", cmd_id=cmd_id, outcome=outcome)
+            slot.stopped_as = outcome
+            if slot.run:
+                slot.run.stop()
+
+    def _ask_runner(self) -> int:
+        self._capacity = 0
+        with suppress(RunnerUnavailable), self._health.tracking("runner"):
+            self._capacity = min(self._workers, self._runner.describe().slots or self._workers)
+        self._asked_at = self._clock.monotonic()
+        return self._capacity
+
+    def _occupy(self, cmd_id: str, work: Callable[[_Slot, Capture], Ending]) -> None:
+        slot = self._slots[cmd_id] = _Slot()
+        metrics.COMMANDS_RUNNING.inc()
+
+        def see_through() -> None:
+            try:
+                executed_at, capture = self._clock.now(), Capture(self._shelf, cmd_id)
+                ending = work(slot, capture)
+                if ending.kind == "failedToStart":
+                    logger.error("command not started", cmd_id=cmd_id, reason=ending.reason)
+                    capture.stderr.feed(f"keyturn: not started: {ending.reason}\n".encode())
+                outcome = _outcome(ending, slot)
+                self.finished.append(
+                    keep_trying(lambda: _save(capture, executed_at, outcome, ending.exit_code))
+                )
+            finally:
+                del self._slots[cmd_id]
+                metrics.COMMANDS_RUNNING.dec()
+                self._health.wake.set()
+
+        self._health.spawn("run", see_through)
+
+    def _run(self, command: Command, slot: _Slot, capture: Capture) -> Ending:
+        job = Job(
+            body=command.template.body.encode(),
+            env={f"VAR_{name}": value for name, value in command.vars.items()},
+            files={},
+            timeout_seconds=command.template.timeout_seconds,
+        )
+        if slot.stopped_as:
+            return Ending("failedToStart", NO_EXIT_CODE, f"it was {slot.stopped_as} first")
+        try:
+            slot.run = self._runner.start(job)
+        except RunnerUnavailable as error:
+            metrics.ERRORS.labels("runner").inc()
+            return Ending("failedToStart", NO_EXIT_CODE, str(error))
+        # A stop that came while the job was being handed over found no run to stop.
+        if slot.stopped_as:
+            slot.run.stop()
+        return slot.run.collect(capture.stdout.feed, capture.stderr.feed)
+
+
+def _outcome(ending: Ending, slot: _Slot) -> Outcome:
+    if ending.kind == "stopped":
+        return slot.stopped_as or "interrupted"
+    return "interrupted" if ending.kind == "lost" else ending.kind
+
+
+def _save(capture: Capture, executed_at: datetime, outcome: Outcome, exit_code: int) -> Result:
+    try:
+        return capture.save(executed_at, outcome, exit_code)
+    except StoreUnavailable as error:
+        note_failure("saving output", error)
+        raise

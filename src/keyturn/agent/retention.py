@@ -1,0 +1,63 @@
+"""Removing output that was withheld or has grown old. The log stays."""
+
+import threading
+from datetime import timedelta
+
+import structlog
+
+from keyturn.agent.clock import Clock
+from keyturn.protocol import names
+from keyturn.protocol.record import State
+from keyturn.protocol.statements import LogStatement, OutputApproval
+from keyturn.rules.history import History
+from keyturn.store import Store
+
+_LONGEST_PAUSE = timedelta(hours=1)
+_SHORTEST_PAUSE = timedelta(seconds=2)
+_BEAT_LIFE = timedelta(days=1)
+
+logger = structlog.get_logger()
+
+
+class Retention:
+    def __init__(self, store: Store, history: History, clock: Clock, days: float) -> None:
+        self.wake = threading.Event()
+        self._store = store
+        self._history = history
+        self._clock = clock
+        self._life = timedelta(days=days)
+        self._withheld: set[str] = set()
+        self._sweep_due = float("-inf")
+        self.pause = min(max(self._life / 100, _SHORTEST_PAUSE), _LONGEST_PAUSE).total_seconds()
+
+    def hear(self, statement: LogStatement) -> None:
+        """Output that this worker withholds goes at once."""
+        if isinstance(statement, OutputApproval) and statement.decision == "reject":
+            self._withheld.add(statement.cmd_id)
+            self.wake.set()
+
+    def tidy(self) -> None:
+        for cmd_id in list(self._withheld):
+            self._delete(list(self._store.names(names.output_folder(cmd_id))))
+            self._withheld.discard(cmd_id)
+        if self._clock.monotonic() >= self._sweep_due:
+            self._sweep()
+            self._sweep_due = self._clock.monotonic() + self.pause
+
+    def _sweep(self) -> None:
+        store, now = self._store, self._clock.now()
+        # A crash, or a blob that came late, can leave withheld output behind.
+        self._delete([n for n in store.names(names.OUTPUT) if self._state(n) == "OutputRejected"])
+        old = store.older(names.OUTPUT, now - self._life)
+        self._delete([name for name in old if self._state(name) != "Executing"])
+        self._delete(list(store.older(names.WORKERS, now - _BEAT_LIFE)))
+
+    def _state(self, name: str) -> State | None:
+        progress = self._history.commands.get(name.split("/")[1])
+        return progress.state if progress else None
+
+    def _delete(self, doomed: list[str]) -> None:
+        for name in doomed:
+            self._store.delete(name)
+        if doomed:
+            logger.info("removed files from the store", count=len(doomed))

@@ -1,0 +1,96 @@
+"""The agent's settings: each is a KEYTURN_ variable and a flag."""
+
+import re
+from pathlib import Path
+from typing import Annotated, Self
+
+from pydantic import ByteSize, Field, SecretStr, ValidationError, field_validator, model_validator
+from pydantic_settings import BaseSettings, SettingsConfigDict
+
+from keyturn.errors import BadInput
+from keyturn.protocol.limits import MIB
+from keyturn.protocol.model import INSTALL_ID
+from keyturn.runner.caps import Caps
+from keyturn.store import default_store
+from keyturn.vault import default_vault
+from keyturn.web import check_url
+
+Size = Annotated[ByteSize, Field(ge=1, le=2**50)]
+
+
+class Settings(BaseSettings):
+    model_config = SettingsConfigDict(
+        env_prefix="KEYTURN_", env_ignore_empty=True, frozen=True, allow_inf_nan=False
+    )
+
+    control_plane: str
+    install_id: str
+    install_token: SecretStr | None = None
+    install_token_file: Path | None = None
+    vault: str = Field(default_factory=default_vault)
+    store: str = Field(default_factory=default_store)
+    listen: str = "127.0.0.1:9464"
+    interval: Annotated[float, Field(ge=0.05, le=3600)] = 5
+    workers: Annotated[int, Field(ge=1, le=256)] = 4
+    runner: Path | None = None
+    max_output: Size = ByteSize(2048 * MIB)
+    max_processes: int = Caps.processes
+    max_memory: Size = ByteSize(Caps.memory)
+    max_file_size: Size = ByteSize(Caps.file_size)
+    retention_days: Annotated[float, Field(ge=0, le=36_500)] = 30
+    shutdown_grace: Annotated[float, Field(ge=0, le=86_400)] = 20
+    allow_http: bool = False
+    allow_unconfined: bool = False
+
+    @property
+    def listen_address(self) -> tuple[str, int]:
+        host, _, port = self.listen.rpartition(":")
+        return host.strip("[]"), int(port)
+
+    @property
+    def caps(self) -> Caps:
+        """For a runner that the agent starts. One that runs by itself has its own."""
+        return Caps(self.max_processes, self.max_memory, self.max_file_size)
+
+    @field_validator("install_id")
+    @classmethod
+    def _check_install_id(cls, value: str) -> str:
+        if not re.fullmatch(INSTALL_ID, value):
+            raise ValueError("give the id from your vendor: up to 40 of a-z, 0-9 and inner hyphens")
+        return value
+
+    @field_validator("listen")
+    @classmethod
+    def _check_listen(cls, value: str) -> str:
+        match = re.fullmatch(r"[\w.:\[\]-]*:([0-9]{1,5})", value, re.ASCII)
+        if not match or int(match[1]) > 65_535:
+            raise ValueError("give HOST:PORT, such as 127.0.0.1:9464")
+        return value
+
+    @model_validator(mode="after")
+    def _check_control_plane(self) -> Self:
+        if (self.install_token is None) == (self.install_token_file is None):
+            raise BadInput("set one of KEYTURN_INSTALL_TOKEN and KEYTURN_INSTALL_TOKEN_FILE.")
+        try:
+            check_url(self.control_plane, allow_http=self.allow_http)
+        except BadInput as error:
+            raise BadInput(f"KEYTURN_CONTROL_PLANE: {error}") from None
+        # It becomes part of each payload's URL.
+        if re.search(r"[\s?#]", self.control_plane):
+            raise BadInput("KEYTURN_CONTROL_PLANE: give a URL with no space, query or fragment.")
+        return self
+
+
+def load_settings(flags: dict[str, str]) -> Settings:
+    """Flags outrank the environment. Raises BadInput that names every bad setting."""
+    try:
+        return Settings(**flags)  # type: ignore[arg-type]
+    except ValidationError as error:
+        problems = []
+        for problem in error.errors(include_input=False):
+            name = str(problem["loc"][0])
+            cause = problem["msg"].removeprefix("Value error, ")
+            if problem["type"] == "missing":
+                cause = f"not set. Set it, or pass --{name.replace('_', '-')}"
+            problems.append(f"KEYTURN_{name.upper()}: {cause}.")
+        raise BadInput(" ".join(problems)) from None

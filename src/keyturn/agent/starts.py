@@ -1,0 +1,64 @@
+"""From a ruling to a running command: log the approval, check once more, start at most once."""
+
+from dataclasses import dataclass
+from datetime import datetime
+
+from keyturn.agent import entries
+from keyturn.agent.clock import Clock
+from keyturn.agent.inbox import Work
+from keyturn.agent.log import Log
+from keyturn.agent.pool import Pool
+from keyturn.agent.view import View
+from keyturn.protocol.codes import Code
+from keyturn.protocol.log import Logged
+from keyturn.protocol.request import Request
+from keyturn.protocol.statements import CommandApproval
+from keyturn.rules.decide import Ruling
+from keyturn.rules.permit import permit_start
+
+# Well inside the 20 s of silence after which another agent would log `interrupted`.
+START_SECONDS = 10.0
+
+
+@dataclass(frozen=True)
+class _Intent:
+    approval: Logged[CommandApproval]
+    ruled_at: float
+
+
+class Starts:
+    def __init__(self, log: Log, view: View, pool: Pool, clock: Clock) -> None:
+        self._log = log
+        self._view = view
+        self._pool = pool
+        self._clock = clock
+        # Approvals that this process wrote, or may have, and has not yet acted on.
+        self.intents: dict[str, _Intent] = {}
+
+    def record(self, request: Request, ruling: Ruling, now: datetime) -> bool:
+        """Log the ruling. False if another agent wrote first."""
+        approval = entries.command_approval(self._log, request, ruling, now)
+        if ruling.decision == "approve":
+            # Noted before the write, whose result may not be known until a later cycle.
+            self.intents[request.command.cmd_id] = _Intent(approval, self._clock.monotonic())
+        return self._log.append(approval)
+
+    def follow_through(self, work: Work) -> None:
+        """Start each command whose approval this process wrote, or else say why not."""
+        for cmd_id, intent in list(self.intents.items()):
+            progress = self._log.history.executing.get(cmd_id)
+            if progress and progress.worker == self._log.worker:
+                offer = work.offers.get(cmd_id)
+                self._start(cmd_id, intent, cancelled=bool(offer and offer.cancel))
+            del self.intents[cmd_id]
+
+    def _start(self, cmd_id: str, intent: _Intent, *, cancelled: bool) -> None:
+        permit = permit_start(intent.approval, cancelled, self._view.fresh())
+        if isinstance(permit, Code):
+            self._pool.refuse(
+                cmd_id, f"consent ended between its approval and its start ({permit})"
+            )
+        elif self._clock.monotonic() - intent.ruled_at > START_SECONDS:
+            self._pool.refuse(cmd_id, "the vault or the store took too long after its approval")
+        else:
+            self._pool.start(permit)

@@ -1,0 +1,42 @@
+from tests.support.parties import item
+
+DAY = 86_400
+
+
+def kept(lab):
+    return {path.name for path in lab.store.glob("output/*")}
+
+
+def test_withheld_output_goes_at_once_and_the_rest_after_the_retention(lab, worker):
+    withheld, unreleased = lab.submit(), lab.submit()
+    worker.settle().parts.retention.tidy()
+    lab.plane.put(item(withheld, lab.release(withheld, decision="reject")))
+    worker.settle().parts.retention.tidy()
+    assert kept(lab) == {unreleased["cmdId"]}
+
+    lab.clock.advance(29 * DAY)
+    worker.parts.retention.tidy()
+    assert kept(lab) == {unreleased["cmdId"]}
+
+    lab.clock.advance(2 * DAY)
+    worker.parts.retention.tidy()
+    assert (kept(lab), len(lab.entries())) == (set(), 6)
+
+
+def test_withheld_output_that_a_crash_left_goes_at_the_next_start(lab, worker):
+    request = lab.submit()
+    worker.settle()
+    lab.plane.put(item(request, lab.release(request, decision="reject")))
+    worker.settle()
+    assert kept(lab)
+    lab.worker().settle().parts.retention.tidy()
+    assert not kept(lab)
+
+
+def test_a_running_commands_files_stay(lab, worker):
+    request = lab.submit("wait")
+    worker.settle()
+    worker.store.write(f"output/{request['cmdId']}/folder/stdout", b"so far")
+    lab.clock.advance(31 * DAY)
+    worker.parts.retention.tidy()
+    assert kept(lab) == {request["cmdId"]}
