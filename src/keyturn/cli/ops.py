@@ -1,3 +1,0 @@
-from keyturn.cli.console import group
-
-app = group()

@@ -1,0 +1,22 @@
+"""`keyturn ops`: the vendor's commands."""
+
+import re
+
+from keyturn.cli.console import group
+from keyturn.cli.ops import audit, command, install, template
+
+
+def _from_camel_case(token: str) -> str:
+    """Read `--appName` as `--app-name`. Values pass through here too, so `ReadOnly` must stay."""
+    if not re.fullmatch("[a-z]+(?:[A-Z][a-z]+)+", token):
+        return token
+    return re.sub("(?=[A-Z])", "-", token).lower()
+
+
+app = group(
+    "Manage installs and templates, and run commands.", token_normalize_func=_from_camel_case
+)
+app.add_typer(install.app, name="install")
+app.add_typer(template.app, name="template")
+app.add_typer(command.app, name="command")
+command.app.add_typer(audit.app, name="audit")

@@ -1,0 +1,95 @@
+"""`keyturn ops command audit`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from keyturn.cli.console import Format, OutputOption, group, say, say_json
+from keyturn.cli.ops import options
+from keyturn.cli.report import ApplianceKeyOption, CustomerKeyOption, verify_and_show
+from keyturn.errors import BadInput
+
+app = group("Check a command's signed record, or save it.")
+
+
+@app.command()
+def verify(
+    command_name: options.AnyCommandOption = None,
+    app_name: options.AnyAppOption = None,
+    customer_name: options.AnyCustomerOption = None,
+    file: Annotated[
+        Path | None,
+        typer.Option(metavar="PATH", help="Check this exported record instead, with no network."),
+    ] = None,
+    strict: Annotated[bool, typer.Option("--strict", help="Fail an unsigned record.")] = False,
+    appliance_key: ApplianceKeyOption = None,
+    customer_keys: CustomerKeyOption = None,
+    output: OutputOption = Format.TEXT,
+    url: options.ControlPlaneOption = None,
+    token: options.TokenOption = None,
+    allow_http: options.AllowHttpOption = False,
+) -> None:
+    """Check every signature and digest in a command's record."""
+    if file is not None:
+        data, cmd_id = _read(file, command_name), command_name
+    elif command_name is not None:
+        with options.connect(url, token, allow_http) as control_plane:
+            cmd_id = control_plane.find_command(app_name, customer_name, command_name).cmd_id
+            data = control_plane.record(cmd_id)
+    else:
+        raise BadInput("no record is named. Give --app-name and --command-name, or --file.")
+    verify_and_show(
+        data,
+        appliance_key=appliance_key,
+        customer_keys=customer_keys,
+        strict=strict,
+        output=output,
+        cmd_id=cmd_id,
+    )
+
+
+@app.command()
+def export(
+    command_name: options.CommandOption,
+    app_name: options.AnyAppOption = None,
+    customer_name: options.AnyCustomerOption = None,
+    file: Annotated[
+        Path | None, typer.Option(metavar="PATH", help="Write it here, not to standard output.")
+    ] = None,
+    output: OutputOption = Format.TEXT,
+    url: options.ControlPlaneOption = None,
+    token: options.TokenOption = None,
+    allow_http: options.AllowHttpOption = False,
+) -> None:
+    """Write a command's record as JSON, for `verify --file`."""
+    import json
+
+    from keyturn.protocol.encoding import load_json
+
+    with options.connect(url, token, allow_http) as control_plane:
+        command = control_plane.find_command(app_name, customer_name, command_name)
+        record = load_json(control_plane.record(command.cmd_id))
+    if file is None:
+        say_json(record)
+        return
+    try:
+        file.write_text(json.dumps(record, indent=2) + "\n", encoding="ascii")
+    except OSError as error:
+        raise BadInput(f"cannot write {file}: {error.strerror}. Check the path.") from None
+    if output is Format.JSON:
+        say_json({"cmdId": command.cmd_id, "file": str(file)})
+    else:
+        say(f"Wrote the record of {command.name} to {file}")
+
+
+def _read(file: Path, command_name: str | None) -> bytes:
+    from keyturn.files import read_given
+    from keyturn.protocol.limits import RECORD_BYTES
+    from keyturn.protocol.model import is_id
+
+    if command_name is not None and not is_id("cmd", command_name):
+        raise BadInput(
+            "with --file, --command-name can only be a cmdId. Give that, or leave it out."
+        )
+    return read_given(file, RECORD_BYTES)

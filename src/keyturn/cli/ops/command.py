@@ -1,0 +1,142 @@
+"""`keyturn ops command`."""
+
+from enum import StrEnum
+from typing import Annotated
+
+import typer
+
+from keyturn.cli.console import Format, OutputOption, group, note, say, say_json, say_table
+from keyturn.cli.ops import options, streams
+from keyturn.cli.ops.tables import say_list
+from keyturn.cli.report import result_in_words
+from keyturn.errors import BadInput
+
+app = group("Ask a customer to run something, and get its output.")
+
+_COLUMNS = {
+    "COMMAND": "name",
+    "INSTALL": "installId",
+    "TEMPLATE": "templateName",
+    "CREATED": "createdAt",
+    "STATE": "state",
+    "EXIT": "exitCode",
+    "VERDICT": "verdict",
+}
+
+
+class Permissions(StrEnum):
+    READ_ONLY = "ReadOnly"
+    READ_WRITE = "ReadWrite"
+    ADMIN = "Admin"
+
+
+@app.command()
+def create(
+    app_name: options.AppOption,
+    customer_name: options.CustomerOption,
+    command_name: Annotated[
+        str | None, typer.Option(metavar="NAME", help="A name to find it by. By default, made up.")
+    ] = None,
+    template: Annotated[str | None, typer.Option(metavar="NAME", help="Run this template.")] = None,
+    command: Annotated[str | None, typer.Option(metavar="BASH", help="Or run this bash.")] = None,
+    values: Annotated[
+        list[str] | None,
+        typer.Option("--vars", metavar="A=1,B=2", help=r"Values. Can be repeated. \, is a comma."),
+    ] = None,
+    permissions: Annotated[
+        Permissions | None, typer.Option(help="The tier of a --command. By default, ReadOnly.")
+    ] = None,
+    reason: Annotated[str, typer.Option(metavar="TEXT", help="Why, for the customer.")] = "",
+    timeout: Annotated[
+        str, typer.Option(metavar="DURATION", help="How long the customer has to approve it.")
+    ] = "7d",
+    output: OutputOption = Format.TEXT,
+    url: options.ControlPlaneOption = None,
+    token: options.TokenOption = None,
+    allow_http: options.AllowHttpOption = False,
+) -> None:
+    """Request a command, and print the link to send to the customer."""
+    from keyturn.ops import parsing
+    from keyturn.protocol.limits import APPROVAL_WINDOW
+
+    if (template is None) == (command is None):
+        raise BadInput("say what to run with either --template or --command.")
+    with options.connect(url, token, allow_http) as control_plane:
+        created = control_plane.create_command(
+            app_name=app_name,
+            customer_name=customer_name,
+            name=command_name,
+            template=template,
+            command=command,
+            vars=parsing.variables(values or []),
+            permissions=permissions.value if permissions else None,
+            reason=reason,
+            approval_seconds=parsing.seconds("--timeout", timeout, APPROVAL_WINDOW.days * 86_400),
+        ).model_dump()
+    if output is Format.JSON:
+        say_json(created)
+        return
+    rows = {"Command": "name", "Id": "cmdId", "Approve by": "expiresAt", "Link": "link"}
+    say_table((label, created[field]) for label, field in rows.items())
+    note("Send the link to the customer. Then, for the output:")
+    note(f"  keyturn ops command retrieve --command-name {created['cmdId']} --wait")
+
+
+@app.command("list")
+def list_commands(
+    app_name: options.AnyAppOption = None,
+    customer_name: options.AnyCustomerOption = None,
+    output: OutputOption = Format.TEXT,
+    url: options.ControlPlaneOption = None,
+    token: options.TokenOption = None,
+    allow_http: options.AllowHttpOption = False,
+) -> None:
+    """List commands, newest first."""
+    with options.connect(url, token, allow_http) as control_plane:
+        say_list("commands", control_plane.commands(app_name, customer_name), _COLUMNS, output)
+
+
+@app.command()
+def retrieve(
+    command_name: options.CommandOption,
+    app_name: options.AnyAppOption = None,
+    customer_name: options.AnyCustomerOption = None,
+    wait: Annotated[bool, typer.Option("--wait", help="Wait until it is released.")] = False,
+    output: OutputOption = Format.TEXT,
+    url: options.ControlPlaneOption = None,
+    token: options.TokenOption = None,
+    allow_http: options.AllowHttpOption = False,
+) -> None:
+    """Print released output, once it is checked against the appliance's signature."""
+    from keyturn.ops.retrieve import retrieve
+
+    with options.connect(url, token, allow_http) as control_plane:
+        command = control_plane.find_command(app_name, customer_name, command_name)
+        with retrieve(control_plane, command, wait=wait, tell=note) as retrieved:
+            if output is Format.JSON:
+                streams.print_as_json(retrieved)
+            else:
+                streams.print_as_they_are(retrieved)
+                note(f"{command.name}: {result_in_words(retrieved.integrity)}")
+
+
+@app.command()
+def cancel(
+    command_name: options.CommandOption,
+    app_name: options.AnyAppOption = None,
+    customer_name: options.AnyCustomerOption = None,
+    output: OutputOption = Format.TEXT,
+    url: options.ControlPlaneOption = None,
+    token: options.TokenOption = None,
+    allow_http: options.AllowHttpOption = False,
+) -> None:
+    """Withdraw a command, or stop it if it is running."""
+    with options.connect(url, token, allow_http) as control_plane:
+        found = control_plane.find_command(app_name, customer_name, command_name)
+        command = control_plane.cancel(found.cmd_id)
+    if output is Format.JSON:
+        say_json(command.model_dump())
+    elif command.state == "Executing":
+        say(f"{command.name} is running. The agent has been asked to stop it.")
+    else:
+        say(f"{command.name} is cancelled.")

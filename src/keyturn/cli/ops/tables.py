@@ -1,0 +1,31 @@
+"""Printing the API's lists."""
+
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING
+
+from keyturn.cli.console import Format, note, say_json, say_table
+
+if TYPE_CHECKING:
+    from keyturn.protocol.model import Message
+
+
+def say_list(
+    noun: str, items: Iterable["Message"], columns: Mapping[str, str], output: Format
+) -> None:
+    """`columns` maps each heading to a field of the JSON form."""
+    values = [item.model_dump() for item in items]
+    if output is Format.JSON:
+        say_json({noun: values})
+    elif values:
+        rows = ([_cell(value[field]) for field in columns.values()] for value in values)
+        say_table([list(columns), *rows])
+    else:
+        note(f"There are no {noun}.")
+
+
+def _cell(value: object) -> object:
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, dict):
+        return value["code"]
+    return "-" if value is None else value

@@ -1,0 +1,97 @@
+"""`keyturn ops template`."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from keyturn.cli.console import Format, OutputOption, group, say, say_block, say_json, say_table
+from keyturn.cli.ops import options
+from keyturn.cli.ops.tables import say_list
+from keyturn.errors import BadInput
+
+if TYPE_CHECKING:
+    from keyturn.protocol.vendor import TemplateDetail
+
+app = group("An app's scripts, which customers can approve in advance.")
+
+_COLUMNS = {"TEMPLATE": "name", "VERSION": "version", "TIER": "tier"}
+
+
+@app.command("import")
+def import_templates(
+    app_name: options.AppOption,
+    paths: Annotated[
+        list[Path] | None, typer.Argument(metavar="PATH...", help="Files, or folders of .sh files.")
+    ] = None,
+    file: Annotated[list[Path] | None, typer.Option(metavar="PATH", help="Same as PATH.")] = None,
+    output: OutputOption = Format.TEXT,
+    url: options.ControlPlaneOption = None,
+    token: options.TokenOption = None,
+    allow_http: options.AllowHttpOption = False,
+) -> None:
+    """Import template files: all of them, or none if one is faulty."""
+    from keyturn.ops.template_files import read_all
+
+    templates = read_all([*(paths or []), *(file or [])])
+    if not templates:
+        raise BadInput("there is nothing to import. Name a file or a folder.")
+    with options.connect(url, token, allow_http) as control_plane:
+        imported = control_plane.import_templates(app_name=app_name, templates=templates)
+    say_list("templates", imported, _COLUMNS | {"CHANGED": "changed"}, output)
+
+
+@app.command("list")
+def list_templates(
+    app_name: options.AppOption,
+    output: OutputOption = Format.TEXT,
+    url: options.ControlPlaneOption = None,
+    token: options.TokenOption = None,
+    allow_http: options.AllowHttpOption = False,
+) -> None:
+    """List the newest version of each template."""
+    with options.connect(url, token, allow_http) as control_plane:
+        templates = control_plane.templates(app_name)
+    say_list("templates", templates, _COLUMNS | {"DESCRIPTION": "description"}, output)
+
+
+@app.command()
+def show(
+    app_name: options.AppOption,
+    template: Annotated[str, typer.Option(metavar="NAME", help="The template's name.")],
+    output: OutputOption = Format.TEXT,
+    url: options.ControlPlaneOption = None,
+    token: options.TokenOption = None,
+    allow_http: options.AllowHttpOption = False,
+) -> None:
+    """Show a template, its versions and its pre-approvals."""
+    with options.connect(url, token, allow_http) as control_plane:
+        detail = control_plane.template(app_name, template)
+    if output is Format.JSON:
+        say_json(detail.model_dump())
+        return
+    say_table(_rows(detail))
+    say("Script")
+    say_block(detail.template.body)
+
+
+def _rows(detail: "TemplateDetail") -> Iterator[tuple[str, object]]:
+    from keyturn.ops.parsing import duration
+    from keyturn.protocol.encoding import format_time
+
+    template = detail.template
+    yield from [("Template", template.name), ("Description", template.description)]
+    yield from [("Tier", template.tier), ("Timeout", duration(template.timeout_seconds))]
+    yield "Data access", ", ".join(template.data_access) or "none declared"
+    yield "Side effects", ", ".join(template.side_effects) or "none declared"
+    for name, variable in template.variables.items():
+        terms = ["required" if variable.default is None else f"default '{variable.default}'"]
+        terms += [] if variable.pattern is None else [f"pattern {variable.pattern}"]
+        yield "Variable", f"{name} ({', '.join(terms)}) {variable.description}"
+    for old in detail.versions:
+        yield f"Version {old.version}", f"{format_time(old.imported_at)}, {old.template_sha256}"
+    for grant in detail.pre_approvals:
+        stale = "" if grant.template_sha256 == detail.template_sha256 else ", for an older version"
+        scope = f"{grant.level}, {grant.max_runs} runs, until {format_time(grant.expires_at)}"
+        yield "Pre-approval", f"{grant.install_id}: {grant.grant_id}, {scope}{stale}"

@@ -1,0 +1,174 @@
+"""The vendor's API. The vendor token goes to the control plane and nowhere else."""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TypeVar
+from urllib.parse import quote, urlencode
+
+from pydantic import ValidationError
+
+from keyturn import web
+from keyturn.errors import BadInput, Refused, Unavailable
+from keyturn.protocol import limits, vendor
+from keyturn.protocol.encoding import Malformed
+from keyturn.protocol.model import Message, explain, is_id
+from keyturn.protocol.vendor import CommandView, Page
+
+M = TypeVar("M", bound=Message)
+Query = dict[str, str | float | None]
+
+
+class ControlPlane:
+    def __init__(self, url: str, token: str, *, allow_http: bool) -> None:
+        if not re.fullmatch("[!-~]+", token := token.strip()):
+            raise BadInput("KEYTURN_VENDOR_TOKEN is not a token. `keyturn server token` makes one.")
+        try:
+            self._client = web.Client(url.strip(), allow_http=allow_http)
+        except BadInput as error:
+            raise BadInput(f"KEYTURN_CONTROL_PLANE: {error}") from None
+        self._headers = {"Authorization": f"Bearer {token}"}
+        self.allow_http = allow_http
+
+    def __enter__(self) -> "ControlPlane":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._client.close()
+
+    def create_install(self, **fields: object) -> vendor.CreatedInstall:
+        return self._order("/installs", vendor.NewInstall, fields, vendor.CreatedInstall)
+
+    def installs(self, app_name: str | None, customer_name: str | None) -> list[vendor.InstallView]:
+        query: Query = {"appName": app_name, "customerName": customer_name}
+        return self._list("/installs", query, Page[vendor.InstallView])
+
+    def install(self, app_name: str, customer_name: str) -> vendor.InstallDetail:
+        for install in self.installs(app_name, customer_name):
+            return self._ask("GET", f"/installs/{install.install_id}", vendor.InstallDetail)
+        raise BadInput(
+            f"{customer_name} has no install of {app_name}. See `keyturn ops install list`."
+        )
+
+    def import_templates(self, **fields: object) -> list[vendor.ImportedTemplate]:
+        reply = Page[vendor.ImportedTemplate]
+        return self._order("/templates", vendor.NewTemplates, fields, reply).items
+
+    def templates(self, app_name: str) -> list[vendor.TemplateVersion]:
+        return self._list("/templates", {"appName": app_name}, Page[vendor.TemplateVersion])
+
+    def template(self, app_name: str, name: str) -> vendor.TemplateDetail:
+        if not re.fullmatch(vendor.TEMPLATE_NAME, name):
+            raise BadInput(f"{name} is not a template's name. See `keyturn ops template list`.")
+        path = _with_query(f"/templates/{name}", {"appName": app_name})
+        return self._ask("GET", path, vendor.TemplateDetail)
+
+    def create_command(self, **fields: object) -> vendor.CreatedCommand:
+        return self._order("/commands", vendor.NewCommand, fields, vendor.CreatedCommand)
+
+    def commands(
+        self, app_name: str | None, customer_name: str | None, name: str | None = None
+    ) -> list[CommandView]:
+        query: Query = {"appName": app_name, "customerName": customer_name, "name": name}
+        return self._list("/commands", query, Page[CommandView])
+
+    def find_command(
+        self, app_name: str | None, customer_name: str | None, name: str
+    ) -> CommandView:
+        """`name` can also be a cmdId."""
+        if is_id("cmd", name):
+            command = self._ask("GET", f"/commands/{name}", CommandView)
+            found = [command] if _belongs(command, app_name, customer_name) else []
+        elif app_name is None:
+            raise BadInput("a command's name is looked up within an app. Give --app-name too.")
+        else:
+            found = self.commands(app_name, customer_name, name)
+        if not found:
+            raise BadInput(f"no command {name} was found there. See `keyturn ops command list`.")
+        if len(found) > 1:
+            customers = ", ".join(sorted(command.customer_name for command in found)[:10])
+            raise BadInput(f"several customers have a {name}: {customers}. Give --customer-name.")
+        return found[0]
+
+    def next_change(self, command: CommandView, seconds: float) -> CommandView:
+        """The command as soon as it differs from this view of it, or else after `seconds`."""
+        query: Query = {"revision": command.revision, "wait": round(seconds, 3)}
+        path = _with_query(f"/commands/{command.cmd_id}", query)
+        return self._ask("GET", path, CommandView, wait=seconds)
+
+    def cancel(self, cmd_id: str) -> CommandView:
+        return self._ask("POST", f"/commands/{cmd_id}/cancel", CommandView)
+
+    def record(self, cmd_id: str) -> bytes:
+        """As the server sent it: reading it is the audit's first check."""
+        return self._call("GET", f"/commands/{cmd_id}/record")
+
+    def output(self, cmd_id: str) -> vendor.OutputView:
+        return self._ask("GET", f"/commands/{cmd_id}/output", vendor.OutputView)
+
+    def want_output(self, cmd_id: str) -> CommandView:
+        return self._ask("POST", f"/commands/{cmd_id}/want-output", CommandView)
+
+    def blob(self, key: str) -> Iterator[bytes]:
+        # The key is the agent's choice. With its dots quoted it cannot lead to another route.
+        return self._client.download("/v1/blobs/" + quote(key).replace(".", "%2E"), self._headers)
+
+    def _order(
+        self, path: str, shape: type[Message], fields: dict[str, object], reply: type[M]
+    ) -> M:
+        try:
+            body = shape.model_validate(fields).to_json()
+        except ValidationError as error:
+            raise BadInput(f"{explain(error)}. Mend that and try again.") from None
+        return self._ask("POST", path, reply, body=body)
+
+    def _list(self, path: str, query: Query, shape: type[Page[M]]) -> list[M]:
+        page = self._ask("GET", _with_query(path, query), shape)
+        items = list(page.items)
+        while page.next is not None:
+            page = self._ask("GET", _with_query(path, query | {"after": page.next}), shape)
+            items += page.items
+        return items
+
+    def _ask(
+        self, method: str, path: str, reply: type[M], *, body: bytes | None = None, wait: float = 0
+    ) -> M:
+        try:
+            return reply.from_json(self._call(method, path, body, wait))
+        except Malformed as error:
+            raise Unavailable(
+                f"cannot read the reply of {self._client.origin}: {error}. "
+                "Check that it is a Keyturn control plane."
+            ) from None
+
+    def _call(self, method: str, path: str, body: bytes | None = None, wait: float = 0) -> bytes:
+        with _in_the_servers_words():
+            return self._client.call(
+                method,
+                "/v1" + path,
+                body=body,
+                headers=self._headers,
+                limit=limits.MESSAGE_BYTES,
+                timeout=web.TIMEOUT_SECONDS + wait,
+            )
+
+
+@contextmanager
+def _in_the_servers_words() -> Iterator[None]:
+    try:
+        yield
+    except web.HttpError as error:
+        if error.detail and error.status == 409:
+            raise Refused(error.detail) from None
+        if error.detail and error.status in (400, 401, 404, 413):
+            raise BadInput(error.detail) from None
+        raise
+
+
+def _with_query(path: str, query: Query) -> str:
+    given = {name: value for name, value in query.items() if value is not None}
+    return f"{path}?{urlencode(given, errors='replace')}"
+
+
+def _belongs(command: CommandView, app_name: str | None, customer_name: str | None) -> bool:
+    return app_name in (None, command.app_name) and customer_name in (None, command.customer_name)

@@ -1,0 +1,127 @@
+"""Fetching released output. No byte is handed on until both streams match what was signed."""
+
+import tempfile
+import time
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import IO, cast
+
+from keyturn import web
+from keyturn.audit import verify_bytes
+from keyturn.errors import Refused, Unavailable
+from keyturn.ops import progress
+from keyturn.ops.client import ControlPlane
+from keyturn.protocol import limits
+from keyturn.protocol.output import LOCAL_BUCKET, Payloads, Stream, open_released
+from keyturn.protocol.statements import OutputApproval, OutputIntegrity
+from keyturn.protocol.vendor import CommandView
+
+# How long the agent gets to hand released output over, without --wait.
+HAND_OVER_SECONDS = 30.0
+_NOTICE_SECONDS = 1.0
+_MEMORY_BYTES = limits.MIB
+
+Spools = dict[Stream, IO[bytes]]
+
+
+@dataclass(frozen=True)
+class Retrieved:
+    integrity: OutputIntegrity
+    payloads: Payloads
+    streams: Spools
+
+
+@contextmanager
+def retrieve(
+    control_plane: ControlPlane, command: CommandView, *, wait: bool, tell: Callable[[str], None]
+) -> Iterator[Retrieved]:
+    if wait:
+        command = progress.wait_for_end(control_plane, command, tell)
+    progress.require_release(command)
+    integrity, payloads = _signed_for(control_plane.record(command.cmd_id), command.cmd_id)
+    with (
+        tempfile.SpooledTemporaryFile(_MEMORY_BYTES) as stdout,
+        tempfile.SpooledTemporaryFile(_MEMORY_BYTES) as stderr,
+    ):
+        spools: Spools = {"stdout": stdout, "stderr": stderr}
+        try:
+            # Blobs that the agent still owes are not worth a try. A link may be.
+            if command.want_output and payloads.stdout.bucket == LOCAL_BUCKET:
+                _await_agent(control_plane, command, wait, tell)
+            _fetch(control_plane, command.cmd_id, payloads, spools)
+        except _NotFetched:
+            _await_agent(control_plane, control_plane.want_output(command.cmd_id), wait, tell)
+            _fetch(control_plane, command.cmd_id, payloads, spools)
+        yield Retrieved(integrity, payloads, spools)
+
+
+class _NotFetched(Unavailable):
+    """The agent may be able to mend this, with a fresh link or another upload."""
+
+
+def _signed_for(record: bytes, cmd_id: str) -> tuple[OutputIntegrity, Payloads]:
+    report = verify_bytes(record, cmd_id=cmd_id, appliance_key=None, customer_keys=(), strict=True)
+    if not (report.ok and report.record and report.record.state == "Completed"):
+        causes = [f"{check.name}: {check.reason}" for check in report.failures]
+        raise Refused(
+            f"the command's record does not verify ({next(iter(causes), 'it has no release')}), "
+            "so no output is shown. Run `keyturn ops command audit verify`."
+        )
+    entries = {check.logged.statement.type: check.logged for check in report.checks if check.logged}
+    integrity = cast(OutputIntegrity, entries["outputIntegrity"].statement)
+    release = cast(OutputApproval, entries["outputApproval"].statement)
+    sealed = cast(bytes, entries["outputIntegrity"].sealed)
+    return integrity, open_released(sealed, integrity, release)
+
+
+def _await_agent(
+    control_plane: ControlPlane, command: CommandView, wait: bool, tell: Callable[[str], None]
+) -> None:
+    deadline = time.monotonic() + HAND_OVER_SECONDS
+    if command.want_output:
+        command = control_plane.next_change(command, _NOTICE_SECONDS)
+    if not command.want_output:
+        return
+    tell("The output is released. Waiting for the agent to hand it over.")
+    if wait:
+        next(c for c in progress.changes(control_plane, command, tell) if not c.want_output)
+        return
+    while command.want_output:
+        if (left := deadline - time.monotonic()) <= 0:
+            raise Unavailable(
+                "the agent has not handed the output over. It may be down, or the customer may "
+                "have revoked or deleted the output. Ask them, or pass --wait."
+            )
+        command = control_plane.next_change(command, left)
+
+
+def _fetch(control_plane: ControlPlane, cmd_id: str, payloads: Payloads, spools: Spools) -> None:
+    for stream, blob in payloads.blobs().items():
+        if blob.bucket == LOCAL_BUCKET:
+            # Not by the payload's URL: that is the agent's word, and this call carries our token.
+            chunks = control_plane.blob(blob.key)
+        else:
+            links = control_plane.output(cmd_id).links
+            chunks = _download(getattr(links, stream, blob.url), control_plane.allow_http)
+        try:
+            _spool(blob.checked(chunks), spools[stream])
+        except Unavailable as error:
+            raise _NotFetched(f"cannot fetch {stream}: {error}") from None
+        except Refused as error:
+            raise Refused(f"{error}, so none is shown. Treat it as tampered with.") from None
+        except OSError as error:
+            raise Unavailable(f"cannot spool {stream}: {error.strerror}. Set TMPDIR.") from None
+
+
+def _download(url: str, allow_http: bool) -> Iterator[bytes]:
+    with web.Client(url, allow_http=allow_http) as client:
+        yield from client.download("")
+
+
+def _spool(chunks: Iterable[bytes], file: IO[bytes]) -> None:
+    file.seek(0)
+    file.truncate()
+    for chunk in chunks:
+        file.write(chunk)
+    file.seek(0)

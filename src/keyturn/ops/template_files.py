@@ -1,0 +1,162 @@
+"""Template files: bash that runs by itself, with TOML in a leading comment block."""
+
+import re
+import tomllib
+from collections.abc import Iterable
+from itertools import takewhile
+from pathlib import Path
+
+from pydantic import ConfigDict, Field
+
+from keyturn import files
+from keyturn.errors import BadInput
+from keyturn.ops import parsing
+from keyturn.protocol import limits, patterns
+from keyturn.protocol.encoding import Malformed
+from keyturn.protocol.model import Message, VariableName
+from keyturn.protocol.request import AD_HOC, Template, Tier, Variable, check_value
+from keyturn.protocol.vendor import IMPORT_TEMPLATES, TEMPLATE_NAME
+from keyturn.text import decode
+
+OPENING, CLOSING = "# /// keyturn", "# ///"
+SUFFIXES = (".sh", ".bash")
+# The rest of a request's room is for its ids, reason and values.
+TEMPLATE_BYTES = limits.REQUEST_BYTES - 4 * limits.KIB
+
+
+class _Table(Message):
+    model_config = ConfigDict(extra="forbid")
+
+
+class _Variable(_Table):
+    description: str = ""
+    default: str | None = None
+    pattern: str | None = None
+
+
+class _Header(_Table):
+    name: str | None = None
+    description: str = ""
+    tier: Tier = "ReadOnly"
+    timeout: object = "5m"
+    data_access: list[str] = Field(default_factory=list)
+    side_effects: list[str] = Field(default_factory=list)
+    variables: dict[VariableName, _Variable] = Field(default_factory=dict)
+
+
+def read_all(paths: Iterable[Path]) -> list[Template]:
+    """Read files and folders. Unless every file is sound, the error names each that is not."""
+    found: dict[str, tuple[Path, Template]] = {}
+    problems = []
+    for path in dict.fromkeys(file for given in paths for file in _files_at(given)):
+        try:
+            template = read(path)
+        except BadInput as error:
+            problems.append(str(error))
+            continue
+        first, _ = found.setdefault(template.name, (path, template))
+        if first != path:
+            problems.append(f"{path}: {first} is also named {template.name}. Rename one.")
+    if len(found) > IMPORT_TEMPLATES:
+        problems.append(f"one import takes at most {IMPORT_TEMPLATES} templates. Split them up.")
+    if problems:
+        raise BadInput(" ".join([*problems, "Nothing was imported."]))
+    return [template for _, template in found.values()]
+
+
+def read(path: Path) -> Template:
+    # UTF-16 takes up to twice the room.
+    data = files.read_given(path, 2 * TEMPLATE_BYTES)
+    try:
+        return _template(_plain_text(data), path.stem)
+    except Malformed as error:
+        raise BadInput(f"{path}: {error}.") from None
+    except BadInput as error:
+        raise BadInput(f"{path}: {error}") from None
+
+
+def _files_at(path: Path) -> list[Path]:
+    try:
+        if not path.is_dir():
+            return [path]
+        scripts = [file for file in path.iterdir() if file.suffix.lower() in SUFFIXES]
+        found = sorted(file for file in scripts if not file.name.startswith("."))
+    except OSError as error:
+        raise BadInput(f"cannot read {path}: {error.strerror}. Check the path.") from None
+    if not found:
+        raise BadInput(f"{path} holds no .sh or .bash file. Name the folder that does.")
+    return found
+
+
+def _plain_text(data: bytes) -> str:
+    try:
+        text = decode(data).lstrip("\ufeff")
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise BadInput(f"line {line} is not UTF-8 or UTF-16. Save the file as UTF-8.") from None
+    if "\0" in text:
+        raise BadInput("it holds a NUL, which bash cannot read. Check that it is a script.")
+    # Among line feeds, a carriage return by itself is part of the script.
+    return re.sub("(?<!\r)\r+\n", "\n", text) if "\n" in text else text.replace("\r", "\n")
+
+
+def _template(body: str, stem: str) -> Template:
+    header = _header(body)
+    name = stem if header.name is None else header.name
+    if name == AD_HOC or not re.fullmatch(TEMPLATE_NAME, name):
+        raise BadInput(
+            f"a template's name is up to 64 letters, digits, dots, dashes and underscores, and not "
+            f'{AD_HOC}. Rename the file, or set name = "..." in its block.'
+        )
+    template = Template.from_value(
+        header.model_dump(exclude={"timeout"})
+        | {
+            "name": name,
+            "kind": "script",
+            "body": body,
+            "timeoutSeconds": parsing.seconds(
+                "timeout", str(header.timeout), limits.TIMEOUT_SECONDS
+            ),
+        }
+    )
+    for variable_name, variable in template.variables.items():
+        _check_variable(variable_name, variable)
+    if len(template.canonical()) > TEMPLATE_BYTES:
+        raise BadInput(f"it makes a template of over {TEMPLATE_BYTES:,} bytes. Shorten it.")
+    return template
+
+
+def _header(body: str) -> _Header:
+    try:
+        return _Header.from_value(tomllib.loads(_block(body)))
+    except (ValueError, RecursionError) as error:
+        raise BadInput(f"its block is not TOML: {error}.") from None
+    except Malformed as error:
+        raise Malformed(
+            str(error).replace("Extra inputs are not permitted", "no such key")
+        ) from None
+
+
+def _block(body: str) -> str:
+    """The block's TOML, each line where it is in the file so that errors give the right one."""
+    lines = (line.strip() for line in body.split("\n"))
+    comments = list(takewhile(lambda line: not line or line.startswith("#"), lines))
+    if OPENING not in comments:
+        raise BadInput(f"its leading comments have no line '{OPENING}'. Add the block there.")
+    start = comments.index(OPENING) + 1
+    if CLOSING not in comments[start:]:
+        raise BadInput(f"its block has no end. Put a line '{CLOSING}' before the first command.")
+    inside = comments[start : comments.index(CLOSING, start)]
+    return "\n" * start + "".join(line[1:].removeprefix(" ") + "\n" for line in inside)
+
+
+def _check_variable(name: str, variable: Variable) -> None:
+    try:
+        patterns.check(variable.pattern or "")
+    except Malformed as error:
+        raise Malformed(f"the pattern of {name} is {error}") from None
+    try:
+        if variable.default is not None:
+            check_value(name, variable.default, variable)
+    except Malformed as error:
+        raise Malformed(f"the default of {error}") from None

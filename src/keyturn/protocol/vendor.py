@@ -1,0 +1,170 @@
+"""The bodies of the vendor's API. A released field keeps its name and its meaning."""
+
+from typing import Annotated, Generic, TypeVar
+
+from pydantic import ConfigDict, Field, StringConstraints
+
+from keyturn.protocol import limits
+from keyturn.protocol.model import (
+    ApplianceId,
+    CmdId,
+    Count,
+    Digest,
+    Fingerprint,
+    GrantId,
+    InstallId,
+    Message,
+    Time,
+    VariableName,
+)
+from keyturn.protocol.record import State
+from keyturn.protocol.request import Template, Tier
+from keyturn.protocol.statements import Level, Outcome
+from keyturn.protocol.wire import Links, Pin, Verdict
+
+TEMPLATE_NAME = "[A-Za-z0-9][A-Za-z0-9._-]{0,63}"
+IMPORT_TEMPLATES = 100
+NAME_CHARACTERS = 200
+_DAY = 86_400
+
+Name = Annotated[str, StringConstraints(min_length=1, max_length=NAME_CHARACTERS)]
+Text = Annotated[str, StringConstraints(max_length=limits.REQUEST_BYTES)]
+
+T = TypeVar("T")
+
+
+class Page(Message, Generic[T]):
+    """Part of a list. Unless `next` is null, pass it as `after` to get more."""
+
+    items: list[T]
+    next: str | None = None
+
+
+class Order(Message):
+    """What a vendor sends. A misspelt field is an error, since it could change what is run."""
+
+    model_config = ConfigDict(extra="forbid")
+
+
+class NewInstall(Order):
+    app_name: Name
+    customer_name: Name
+
+
+class InstallView(Message):
+    install_id: InstallId
+    app_name: str
+    customer_name: str
+    created_at: Time
+    # These four are the current appliance's, and null until one has registered.
+    appliance_id: ApplianceId | None
+    ops_cmd_pub_key: str | None
+    fingerprint: Fingerprint | None
+    last_poll_at: Time | None
+
+
+class CreatedInstall(InstallView):
+    install_token: str
+    control_plane: str
+
+
+class AgentStatus(Message):
+    """The agent's status without its verdicts, which go with their commands."""
+
+    version: str
+    vault: str
+    store: str
+    pins: list[Pin]
+    grants: list[GrantId]
+
+
+class ApplianceView(Message):
+    appliance_id: ApplianceId
+    key: str
+    fingerprint: Fingerprint
+    registered_at: Time
+    entries: Count
+
+
+class InstallDetail(InstallView):
+    status: AgentStatus | None
+    appliances: list[ApplianceView]
+    """Every appliance that the install has had, the current one first."""
+
+
+class NewTemplates(Order):
+    app_name: Name
+    templates: Annotated[list[Template], Field(min_length=1, max_length=IMPORT_TEMPLATES)]
+
+
+class TemplateVersion(Message):
+    name: str
+    version: int
+    template_sha256: Digest
+    description: str
+    tier: Tier
+    imported_at: Time
+
+
+class ImportedTemplate(TemplateVersion):
+    changed: bool
+
+
+class GrantView(Message):
+    grant_id: GrantId
+    install_id: InstallId
+    template_sha256: Digest
+    level: Level
+    max_runs: Count
+    expires_at: Time
+    signer: Fingerprint
+
+
+class TemplateDetail(TemplateVersion):
+    template: Template
+    versions: list[TemplateVersion]
+    pre_approvals: list[GrantView]
+
+
+class NewCommand(Order):
+    """Give either `template`, which is a name, or `command`, which is bash."""
+
+    app_name: Name
+    customer_name: Name
+    name: Name | None = None
+    template: Name | None = None
+    command: Text | None = None
+    permissions: Tier | None = None
+    vars: dict[VariableName, Text] = Field(default_factory=dict, max_length=limits.VARIABLES)
+    reason: Text = ""
+    approval_seconds: int = Field(default=7 * _DAY, ge=1, le=limits.APPROVAL_WINDOW.days * _DAY)
+
+
+class CommandView(Message):
+    cmd_id: CmdId
+    name: str
+    install_id: InstallId
+    app_name: str
+    customer_name: str
+    template_name: str
+    tier: Tier
+    requested_by: str
+    created_at: Time
+    expires_at: Time
+    state: State
+    cancel: bool
+    exit_code: int | None
+    outcome: Outcome | None
+    verdict: Verdict | None
+    want_output: bool
+    revision: Count
+    """Goes up whenever the command changes."""
+
+
+class CreatedCommand(CommandView):
+    link: str
+
+
+class OutputView(Message):
+    links: Links | None
+    """The newest links that the agent has sent for output in S3."""

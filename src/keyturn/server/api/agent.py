@@ -1,0 +1,68 @@
+"""Section 8: the routes that an install token opens."""
+
+import asyncio
+
+import structlog
+from fastapi import APIRouter, Request
+from pydantic import ValidationError, ValidatorFunctionWrapHandler, field_validator
+
+from keyturn.protocol import limits, wire
+from keyturn.protocol.model import explain
+from keyturn.server import log, output, poll, status
+from keyturn.server.api import bodies
+from keyturn.server.api.context import CmdIdInPath, OwnInstallId, database, services
+
+_LINKS_BYTES = 128 * limits.KIB
+
+logger = structlog.get_logger()
+router = APIRouter(prefix="/v1/installs/{installId}", tags=["agent"])
+
+
+class _Poll(wire.Poll):
+    @field_validator("status", mode="wrap")
+    @classmethod
+    def _or_none(cls, value: object, read: ValidatorFunctionWrapHandler) -> object:
+        """The status is only a report, so a fault in it must not keep work from the agent."""
+        try:
+            return read(value)
+        except ValidationError as error:
+            logger.warning("status ignored", cause=explain(error))
+            return None
+
+
+@router.post("/log", openapi_extra=bodies.takes(wire.LogPush))
+async def append_to_log(request: Request, install_id: OwnInstallId) -> wire.LogReply:
+    push = await bodies.read(request, wire.LogPush, limits.MESSAGE_BYTES)
+    entries = await asyncio.to_thread(log.verify, install_id, push)
+    length = await database(request).write(log.append, install_id, push.appliance_id, entries)
+    return wire.LogReply(next=length)
+
+
+@router.post("/poll", openapi_extra=bodies.takes(wire.Poll))
+async def poll_for_commands(request: Request, install_id: OwnInstallId) -> wire.PollReply:
+    asked = await bodies.read(request, _Poll, limits.MESSAGE_BYTES)
+    db = database(request)
+    if await db.read(status.is_news, install_id, asked):
+        await db.write(status.keep, install_id, asked)
+    return await db.wakeups.watch(
+        install_id,
+        asked.wait,
+        read=lambda: db.read(poll.reply, install_id, asked),
+        # A cursor that is ahead is put right at once, before the counter can catch up with it.
+        done=lambda reply: bool(reply.commands) or reply.cursor < asked.cursor,
+    )
+
+
+@router.put("/blobs/{key:path}", status_code=204, openapi_extra={"requestBody": bodies.BYTES})
+async def upload_blob(request: Request, install_id: OwnInstallId, key: str) -> None:
+    blobs = services(request).blobs
+    relayed = await database(request).read(output.released, key, install_id)
+    await blobs.receive(relayed, bodies.chunks(request, relayed.blob.size))
+    if blobs.has_both(relayed.cmd_id):
+        await database(request).write(output.received, relayed.cmd_id)
+
+
+@router.put("/commands/{cmdId}/links", status_code=204, openapi_extra=bodies.takes(wire.Links))
+async def send_links(request: Request, install_id: OwnInstallId, cmd_id: CmdIdInPath) -> None:
+    links = await bodies.read(request, wire.Links, _LINKS_BYTES)
+    await database(request).write(output.keep_links, install_id, cmd_id, links)

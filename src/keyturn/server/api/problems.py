@@ -1,0 +1,64 @@
+"""Every error is `{"detail": "cause. Next step."}`."""
+
+import json
+
+import structlog
+from fastapi import FastAPI, Request, Response
+from fastapi.exceptions import RequestValidationError
+from starlette.exceptions import HTTPException
+
+from keyturn.errors import BadInput, KeyturnError, Refused, Unavailable
+from keyturn.protocol.model import Message
+from keyturn.server.errors import NotFound, TooLarge, Unauthorized
+
+_STATUSES = {
+    Unauthorized: 401,
+    NotFound: 404,
+    TooLarge: 413,
+    BadInput: 400,
+    Refused: 409,
+    Unavailable: 503,
+}
+
+logger = structlog.get_logger()
+
+
+class Problem(Message):
+    detail: str
+
+
+def handle_in(app: FastAPI) -> None:
+    app.exception_handler(KeyturnError)(_expected)
+    app.exception_handler(RequestValidationError)(_bad_parameter)
+    app.exception_handler(HTTPException)(_no_route)
+    app.exception_handler(Exception)(_fault)
+
+
+async def _expected(request: Request, error: KeyturnError) -> Response:
+    status = next(status for kind, status in _STATUSES.items() if isinstance(error, kind))
+    if status in (409, 503):
+        # The route's name and not its path, which can hold a link's token.
+        logger.warning("call failed", route=request.scope["route"].name, cause=str(error))
+    return _problem(status, str(error))
+
+
+async def _bad_parameter(_request: Request, error: RequestValidationError) -> Response:
+    first = error.errors()[0]
+    return _problem(400, f"{first['loc'][-1]}: {first['msg']}. /openapi.json describes the call.")
+
+
+async def _no_route(_request: Request, error: HTTPException) -> Response:
+    response = _problem(error.status_code, f"{error.detail}. Check the control plane's address.")
+    response.headers.update(error.headers or {})
+    return response
+
+
+async def _fault(_request: Request, _error: Exception) -> Response:
+    return _problem(500, "the control plane failed. Its log says why.")
+
+
+def _problem(status: int, detail: str) -> Response:
+    # ASCII JSON can carry even a lone surrogate that the caller put in a field's name.
+    body = json.dumps({"detail": detail})
+    headers = {"WWW-Authenticate": "Bearer"} if status == 401 else None
+    return Response(body, status, headers, "application/json")

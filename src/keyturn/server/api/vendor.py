@@ -1,0 +1,143 @@
+"""The routes that a vendor token opens. None deletes anything."""
+
+from typing import Annotated
+
+import structlog
+from fastapi import APIRouter, Depends, Path, Query, Request
+from fastapi.responses import FileResponse
+
+from keyturn.protocol import limits, vendor
+from keyturn.protocol.record import Record
+from keyturn.protocol.vendor import CommandView, Page
+from keyturn.server import commands, installs, output, submit, templates, views
+from keyturn.server.api import bodies
+from keyturn.server.api.context import (
+    CmdIdInPath,
+    VendorName,
+    database,
+    public_url,
+    services,
+    vendor_name,
+)
+from keyturn.server.errors import NotFound
+
+# Room for the largest request with every character escaped.
+_ORDER_BYTES = 2 * limits.MIB
+
+AppName = Annotated[str, Query(alias="appName")]
+AppFilter = Annotated[str | None, Query(alias="appName")]
+CustomerFilter = Annotated[str | None, Query(alias="customerName")]
+
+logger = structlog.get_logger()
+router = APIRouter(prefix="/v1", tags=["vendor"], dependencies=[Depends(vendor_name)])
+
+
+@router.post("/installs", status_code=201, openapi_extra=bodies.takes(vendor.NewInstall))
+async def create_install(request: Request, by: VendorName) -> vendor.CreatedInstall:
+    """The reply is the only place where the install token is ever shown."""
+    new = await bodies.read(request, vendor.NewInstall, _ORDER_BYTES)
+    created = await database(request).write(installs.create, new, public_url(request))
+    logger.info("install created", install_id=created.install_id, by=by)
+    return created
+
+
+@router.get("/installs")
+async def list_installs(
+    request: Request, app_name: AppFilter = None, customer_name: CustomerFilter = None
+) -> Page[vendor.InstallView]:
+    return await database(request).read(installs.search, app_name, customer_name)
+
+
+@router.get("/installs/{installId}")
+async def show_install(
+    request: Request, install_id: Annotated[str, Path(alias="installId")]
+) -> vendor.InstallDetail:
+    return await database(request).read(installs.detail, install_id)
+
+
+@router.post("/templates", openapi_extra=bodies.takes(vendor.NewTemplates))
+async def import_templates(request: Request) -> Page[vendor.ImportedTemplate]:
+    """All of them or none. One that is the same as its newest version makes no new version."""
+    new = await bodies.read(request, vendor.NewTemplates, limits.MESSAGE_BYTES)
+    return await database(request).write(templates.add, new)
+
+
+@router.get("/templates")
+async def list_templates(request: Request, app_name: AppName) -> Page[vendor.TemplateVersion]:
+    return await database(request).read(templates.search, app_name)
+
+
+@router.get("/templates/{name}")
+async def show_template(request: Request, app_name: AppName, name: str) -> vendor.TemplateDetail:
+    return await database(request).read(templates.detail, app_name, name)
+
+
+@router.post("/commands", status_code=201, openapi_extra=bodies.takes(vendor.NewCommand))
+async def create_command(request: Request, by: VendorName) -> vendor.CreatedCommand:
+    """The reply is the only place where the link is ever shown."""
+    new = await bodies.read(request, vendor.NewCommand, _ORDER_BYTES)
+    created = await database(request).write(submit.submit, new, by, public_url(request))
+    logger.info("command created", install_id=created.install_id, cmd_id=created.cmd_id, by=by)
+    return created
+
+
+@router.get("/commands")
+async def list_commands(
+    request: Request,
+    app_name: AppFilter = None,
+    customer_name: CustomerFilter = None,
+    name: str | None = None,
+    after: Annotated[str | None, Query(pattern="^[0-9]{1,18}$")] = None,
+) -> Page[CommandView]:
+    """Newest first."""
+    below = None if after is None else int(after)
+    return await database(request).read(views.search, app_name, customer_name, name, below)
+
+
+@router.get("/commands/{cmdId}")
+async def show_command(
+    request: Request,
+    cmd_id: CmdIdInPath,
+    revision: int | None = None,
+    wait: Annotated[float, Query(ge=0, allow_inf_nan=False)] = 0,
+) -> CommandView:
+    """Held for up to `wait` seconds while the command is still at `revision`."""
+    db = database(request)
+    return await db.wakeups.watch(
+        cmd_id,
+        wait,
+        read=lambda: db.read(lambda tx: views.view(commands.get(tx, cmd_id))),
+        done=lambda view: view.revision != revision,
+    )
+
+
+@router.post("/commands/{cmdId}/cancel")
+async def cancel_command(request: Request, cmd_id: CmdIdInPath, by: VendorName) -> CommandView:
+    command = await database(request).write(commands.cancel, cmd_id)
+    logger.info("command cancelled", install_id=command.install_id, cmd_id=cmd_id, by=by)
+    return views.view(command)
+
+
+@router.get("/commands/{cmdId}/record")
+async def show_record(request: Request, cmd_id: CmdIdInPath) -> Record:
+    return await database(request).read(views.record, cmd_id)
+
+
+@router.get("/commands/{cmdId}/output")
+async def show_output(request: Request, cmd_id: CmdIdInPath) -> vendor.OutputView:
+    return await database(request).read(output.view, cmd_id)
+
+
+@router.post("/commands/{cmdId}/want-output")
+async def want_output(request: Request, cmd_id: CmdIdInPath) -> CommandView:
+    """Ask the agent for fresh links or missing blobs. `wantOutput` is true until it answers."""
+    return views.view(await database(request).write(output.want, cmd_id, services(request).blobs))
+
+
+@router.get("/blobs/{key:path}", response_class=FileResponse, responses={200: bodies.BYTES})
+async def download_blob(request: Request, key: str) -> FileResponse:
+    relayed = await database(request).read(output.released, key)
+    path = services(request).blobs.path(relayed.cmd_id, relayed.stream)
+    if not path.is_file():
+        raise NotFound("the agent has not uploaded that blob yet. Check that it is running.")
+    return FileResponse(path, media_type="application/octet-stream")

@@ -1,0 +1,15 @@
+"""Bad input that has an HTTP status of its own. Other BadInput is 400, and Refused is 409."""
+
+from keyturn.errors import BadInput
+
+
+class Unauthorized(BadInput):
+    """401."""
+
+
+class NotFound(BadInput):
+    """404."""
+
+
+class TooLarge(BadInput):
+    """413."""

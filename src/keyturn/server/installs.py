@@ -1,0 +1,110 @@
+"""Installs, and the appliances that each has had."""
+
+from sqlalchemy import select
+
+from keyturn.errors import Refused
+from keyturn.protocol.vendor import (
+    AgentStatus,
+    ApplianceView,
+    CreatedInstall,
+    InstallDetail,
+    InstallView,
+    NewInstall,
+    Page,
+)
+from keyturn.server import tokens
+from keyturn.server.database import Transaction
+from keyturn.server.errors import NotFound
+from keyturn.server.names import check_name, install_ids, plain
+from keyturn.server.tables import ApplianceRow, InstallRow
+
+
+def create(tx: Transaction, new: NewInstall, control_plane: str) -> CreatedInstall:
+    check_name("an app's name", new.app_name)
+    check_name("a customer's name", new.customer_name)
+    ids = install_ids(new.app_name, new.customer_name)
+    free = [install_id for install_id in ids if not tx.get(InstallRow, install_id)]
+    if not free or search(tx, new.app_name, new.customer_name).items:
+        raise Refused(
+            f"{new.customer_name} already has an install of {new.app_name}. "
+            "Use that one, or give another customer name."
+        )
+    install = InstallRow(install_id=free[0], created_at=tx.now, changes=0, **dict(new))
+    tx.add(install)
+    token = tokens.issue(tx, "install", install.install_id)
+    return CreatedInstall(
+        **dict(_view(install, None)), install_token=token, control_plane=control_plane
+    )
+
+
+def lock(tx: Transaction, install_id: str) -> InstallRow:
+    return tx.get_one(InstallRow, install_id, with_for_update=True)
+
+
+def lock_named(tx: Transaction, app_name: str, customer_name: str) -> InstallRow:
+    app_name, customer_name = plain(app_name), plain(customer_name)
+    query = select(InstallRow).filter_by(app_name=app_name, customer_name=customer_name)
+    if install := tx.scalar(query.with_for_update()):
+        return install
+    raise NotFound(f"{customer_name} has no install of {app_name}. See `keyturn ops install list`.")
+
+
+def find_appliance(
+    tx: Transaction, install_id: str, appliance_id: str | None
+) -> ApplianceRow | None:
+    query = select(ApplianceRow).filter_by(install_id=install_id, appliance_id=appliance_id)
+    return tx.scalar(query)
+
+
+def status_of(appliance: ApplianceRow) -> AgentStatus | None:
+    return AgentStatus.from_json(appliance.status) if appliance.status else None
+
+
+def search(tx: Transaction, app_name: str | None, customer_name: str | None) -> Page[InstallView]:
+    current = (ApplianceRow.install_id == InstallRow.install_id) & (
+        ApplianceRow.appliance_id == InstallRow.appliance_id
+    )
+    query = select(InstallRow, ApplianceRow).outerjoin(ApplianceRow, current)
+    if app_name is not None:
+        query = query.where(InstallRow.app_name == plain(app_name))
+    if customer_name is not None:
+        query = query.where(InstallRow.customer_name == plain(customer_name))
+    rows = tx.execute(query.order_by(InstallRow.install_id))
+    return Page[InstallView](items=[_view(*row) for row in rows])
+
+
+def detail(tx: Transaction, install_id: str) -> InstallDetail:
+    install = tx.get(InstallRow, plain(install_id))
+    if install is None:
+        raise NotFound("there is no install with that id. See `keyturn ops install list`.")
+    query = select(ApplianceRow).filter_by(install_id=install_id).order_by(ApplianceRow.id.desc())
+    appliances = tx.scalars(query).all()
+    current = appliances[0] if appliances else None
+    return InstallDetail(
+        **dict(_view(install, current)),
+        status=status_of(current) if current else None,
+        appliances=[_appliance_view(appliance) for appliance in appliances],
+    )
+
+
+def _view(install: InstallRow, current: ApplianceRow | None) -> InstallView:
+    return InstallView(
+        install_id=install.install_id,
+        app_name=install.app_name,
+        customer_name=install.customer_name,
+        created_at=install.created_at,
+        appliance_id=current.appliance_id if current else None,
+        ops_cmd_pub_key=current.key if current else None,
+        fingerprint=current.fingerprint if current else None,
+        last_poll_at=current.polled_at if current else None,
+    )
+
+
+def _appliance_view(appliance: ApplianceRow) -> ApplianceView:
+    return ApplianceView(
+        appliance_id=appliance.appliance_id,
+        key=appliance.key,
+        fingerprint=appliance.fingerprint,
+        registered_at=appliance.registered_at,
+        entries=appliance.length,
+    )

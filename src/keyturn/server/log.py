@@ -1,0 +1,158 @@
+"""Keeping the copy of each appliance's log, and following it: the log outranks our own belief."""
+
+from collections.abc import Sequence
+
+import structlog
+from sqlalchemy import select
+
+from keyturn.errors import BadInput, Refused
+from keyturn.protocol.encoding import Malformed, digest
+from keyturn.protocol.envelope import Envelope
+from keyturn.protocol.log import Head, Logged, follow, open_entry
+from keyturn.protocol.model import is_id
+from keyturn.protocol.request import Request
+from keyturn.protocol.statements import (
+    CommandApproval,
+    LogStatement,
+    OutputApproval,
+    OutputIntegrity,
+)
+from keyturn.protocol.wire import LogPush
+from keyturn.server import commands, installs, output, status
+from keyturn.server.database import Transaction
+from keyturn.server.names import plain
+from keyturn.server.tables import ApplianceRow, CommandRow, EntryRow, InstallRow
+
+logger = structlog.get_logger()
+
+
+def verify(install_id: str, push: LogPush) -> list[Logged[LogStatement]]:
+    """Each entry by itself. This takes time, so it is done before any lock is taken."""
+    verified = []
+    for index, entry in enumerate(push.entries):
+        try:
+            logged = open_entry(entry)
+            about = (logged.statement.install_id, logged.statement.appliance_id)
+            if about != (install_id, push.appliance_id):
+                raise Malformed("it names another install or appliance")
+        except Malformed as error:
+            raise BadInput(f"entries.{index}: {error}. Nothing was stored.") from None
+        verified.append(logged)
+    return verified
+
+
+def append(
+    tx: Transaction, install_id: str, appliance_id: str, entries: Sequence[Logged[LogStatement]]
+) -> int:
+    """Store all of the new entries or none. Returns how many the appliance's log then has."""
+    install = installs.lock(tx, install_id)
+    appliance = installs.find_appliance(tx, install_id, appliance_id)
+    if not _has_gap(appliance.length if appliance else 0, entries):
+        for logged in entries:
+            if appliance and logged.statement.seq < appliance.length:
+                _check_repeat(tx, appliance, logged)
+                continue
+            _check_place(appliance, logged)
+            appliance = appliance or _register(tx, install, logged.statement)
+            _store(tx, appliance, logged)
+            _apply(tx, install, appliance, logged)
+    return appliance.length if appliance else 0
+
+
+def _has_gap(length: int, entries: Sequence[Logged[LogStatement]]) -> bool:
+    for logged in entries:
+        if logged.statement.seq > length:
+            return True
+        length = max(length, logged.statement.seq + 1)
+    return False
+
+
+def _check_repeat(tx: Transaction, appliance: ApplianceRow, logged: Logged[LogStatement]) -> None:
+    seq = logged.statement.seq
+    held = tx.scalar(select(EntryRow.digest).filter_by(appliance=appliance.id, seq=seq))
+    if held != logged.signed.digest:
+        raise _fork(seq, "another entry has that seq")
+
+
+def _check_place(appliance: ApplianceRow | None, logged: Logged[LogStatement]) -> None:
+    try:
+        follow(_head(appliance) if appliance else None, logged.signed)
+    except Malformed as error:
+        raise _fork(logged.statement.seq, str(error)) from None
+
+
+def _head(appliance: ApplianceRow) -> Head:
+    ids = (appliance.install_id, appliance.appliance_id, appliance.fingerprint)
+    return Head(*ids, appliance.length, digest(Envelope.from_json(appliance.last).payload))
+
+
+def _fork(seq: int, cause: str) -> Refused:
+    return Refused(
+        f"entry {seq} does not fit the log that the control plane holds: {cause}. "
+        "If the store was restored from a backup, give the agent a new identity."
+    )
+
+
+def _register(tx: Transaction, install: InstallRow, first: LogStatement) -> ApplianceRow:
+    if replaced := installs.find_appliance(tx, install.install_id, install.appliance_id):
+        status.mark_replaced(tx, replaced)
+    appliance = ApplianceRow(
+        install_id=install.install_id,
+        appliance_id=first.appliance_id,
+        key=first.signer_key,
+        fingerprint=first.signer,
+        registered_at=tx.now,
+        length=0,
+        last=b"",
+    )
+    install.appliance_id = first.appliance_id
+    tx.add(appliance)
+    tx.flush()
+    logger.info("appliance registering", install_id=install.install_id, key=first.signer)
+    return appliance
+
+
+def _store(tx: Transaction, appliance: ApplianceRow, logged: Logged[LogStatement]) -> None:
+    seq, entry = logged.statement.seq, logged.entry().to_json()
+    tx.add(EntryRow(appliance=appliance.id, seq=seq, digest=logged.signed.digest, entry=entry))
+    appliance.length = seq + 1
+    appliance.last = logged.signed.envelope.to_json()
+
+
+def _apply(
+    tx: Transaction, install: InstallRow, appliance: ApplianceRow, logged: Logged[LogStatement]
+) -> None:
+    """An entry that is out of turn is kept as evidence, and moves no command."""
+    statement = logged.statement
+    if not isinstance(statement, CommandApproval | OutputIntegrity | OutputApproval):
+        return
+    command = commands.find(tx, statement.cmd_id)
+    if command is None and logged.request:
+        command = _rebuild(tx, install, appliance, logged.request)
+    if command is None or command.appliance != appliance.id:
+        return
+    match statement:
+        case CommandApproval() if command.approval_seq is None:
+            command.approval_seq = statement.seq
+            approved = statement.decision == "approve"
+            commands.move(tx, command, "Executing" if approved else "CmdRejected")
+        case OutputIntegrity() if command.state == "Executing":
+            command.integrity_seq = statement.seq
+            command.exit_code, command.outcome = statement.exit_code, statement.outcome
+            commands.move(tx, command, "AwaitingRelease")
+        case OutputApproval() if command.state == "AwaitingRelease":
+            command.release_seq = statement.seq
+            approved = statement.decision == "approve"
+            commands.move(tx, command, "Completed" if approved else "OutputRejected")
+            if approved:
+                output.disclose(tx, command, statement)
+
+
+def _rebuild(
+    tx: Transaction, install: InstallRow, appliance: ApplianceRow, request: Request
+) -> CommandRow:
+    """A command that the database lacks, as after a restore. Its name may have been used since."""
+    name = plain(request.command.name)
+    if not name or is_id("cmd", name) or commands.name_is_taken(tx, install.install_id, name):
+        name = request.command.cmd_id
+    return commands.add(tx, install, appliance, request, name)

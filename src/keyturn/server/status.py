@@ -1,0 +1,77 @@
+"""Keeping what an agent says of itself in a poll. Most polls have no news, and write nothing."""
+
+from datetime import timedelta
+
+from sqlalchemy import select
+
+from keyturn.protocol.codes import Code
+from keyturn.protocol.vendor import AgentStatus
+from keyturn.protocol.wire import Poll, Status, Verdict
+from keyturn.server import commands, consents, installs
+from keyturn.server.database import Transaction
+from keyturn.server.tables import ApplianceRow, CommandRow
+
+# How far the time of the last poll may lag, so that an idle fleet costs few writes.
+_POLL_TIME_STEP = timedelta(seconds=15)
+
+
+def is_news(tx: Transaction, install_id: str, poll: Poll) -> bool:
+    appliance = installs.find_appliance(tx, install_id, poll.appliance_id)
+    if appliance is None:
+        return False
+    if appliance.polled_at is None or abs(tx.now - appliance.polled_at) >= _POLL_TIME_STEP:
+        return True
+    return poll.status is not None and (
+        _summary(poll.status) != appliance.status or bool(_new_verdicts(tx, appliance, poll.status))
+    )
+
+
+def keep(tx: Transaction, install_id: str, poll: Poll) -> None:
+    installs.lock(tx, install_id)
+    appliance = installs.find_appliance(tx, install_id, poll.appliance_id)
+    if appliance is None:
+        return
+    appliance.polled_at = tx.now
+    if poll.status is None:
+        return
+    if (summary := _summary(poll.status)) != appliance.status:
+        appliance.status = summary
+        consents.offer_crowded(tx, appliance)
+    verdicts = _new_verdicts(tx, appliance, poll.status)
+    for command in tx.scalars(select(CommandRow).where(CommandRow.cmd_id.in_(verdicts))).all():
+        command.verdict = verdicts[command.cmd_id]
+        commands.revise(tx, command)
+
+
+def mark_replaced(tx: Transaction, appliance: ApplianceRow) -> None:
+    """A new appliance is not sent the old one's commands, since rule D2 is all it could say."""
+    for command in tx.scalars(commands.open_ones(appliance)).all():
+        verdict = Verdict(cmd_id=command.cmd_id, code=Code.WRONG_APPLIANCE.value, consents=[])
+        command.verdict = verdict.to_json()
+        commands.revise(tx, command)
+
+
+def _summary(status: Status) -> bytes:
+    return status.model_dump_json(include=set(AgentStatus.model_fields)).encode()
+
+
+def _new_verdicts(
+    tx: Transaction, appliance: ApplianceRow, status: Status
+) -> dict[str, bytes | None]:
+    reported = {verdict.cmd_id: verdict for verdict in status.verdicts}
+    columns = (CommandRow.cmd_id, CommandRow.state, CommandRow.verdict)
+    news = {}
+    for cmd_id, state, held in tx.execute(
+        commands.open_ones(appliance).with_only_columns(*columns)
+    ):
+        verdict = reported.get(cmd_id)
+        latest = verdict.to_json() if verdict and not _is_overtaken(verdict, state) else None
+        if latest != held:
+            news[cmd_id] = latest
+    return news
+
+
+def _is_overtaken(verdict: Verdict, state: str) -> bool:
+    """A poll and the log travel apart, so a verdict can arrive after the entry that ended it."""
+    waits_in = {Code.AWAITING_APPROVAL.value: "Submitted", Code.AWAITING_RELEASE: "AwaitingRelease"}
+    return waits_in.get(verdict.code, state) != state

@@ -1,0 +1,99 @@
+"""Making a request out of what the vendor asks for."""
+
+from datetime import timedelta
+
+from keyturn.errors import BadInput, Refused
+from keyturn.protocol import limits
+from keyturn.protocol.encoding import Malformed
+from keyturn.protocol.model import is_id, new_id
+from keyturn.protocol.request import AD_HOC, Command, Template, Variable, read_request
+from keyturn.protocol.vendor import CreatedCommand, NewCommand
+from keyturn.server import commands, installs, templates, tokens, views
+from keyturn.server.database import Transaction
+from keyturn.server.names import check_name
+from keyturn.server.tables import ApplianceRow, InstallRow
+
+INLINE_TIMEOUT_SECONDS = 3600
+
+
+def submit(tx: Transaction, new: NewCommand, requested_by: str, public_url: str) -> CreatedCommand:
+    install = installs.lock_named(tx, new.app_name, new.customer_name)
+    appliance = _addressee(tx, install)
+    template = _template(tx, new)
+    cmd_id = new_id("cmd")
+    name = new.name or f"{template.name}-{cmd_id[-8:]}"
+    _check_name(tx, install, name)
+    defaults = {n: v.default for n, v in template.variables.items() if v.default is not None}
+    command = Command(
+        type="command",
+        install_id=install.install_id,
+        appliance_id=appliance.appliance_id,
+        cmd_id=cmd_id,
+        name=name,
+        reason=new.reason,
+        requested_by=requested_by,
+        created_at=tx.now,
+        expires_at=tx.now + timedelta(seconds=new.approval_seconds),
+        vars=defaults | new.vars,
+        template=template,
+    )
+    try:
+        request = read_request(command.canonical())
+    except Malformed as error:
+        raise BadInput(f"cannot make the request: {error}. Mend that and try again.") from None
+    row = commands.add(tx, install, appliance, request, name)
+    link = f"{public_url}/support/{tokens.issue(tx, 'link', cmd_id)}"
+    return CreatedCommand(**dict(views.view(row)), link=link)
+
+
+def _addressee(tx: Transaction, install: InstallRow) -> ApplianceRow:
+    appliance = installs.find_appliance(tx, install.install_id, install.appliance_id)
+    if appliance is None:
+        raise Refused(
+            f"the agent of {install.install_id} has not registered yet, and a request must name "
+            "it. Start the agent first."
+        )
+    if commands.count_open(tx, appliance) >= limits.OPEN_COMMANDS:
+        raise Refused(
+            f"{install.install_id} has {limits.OPEN_COMMANDS:,} open commands, which is the limit. "
+            "Cancel some, or ask the customer to release or withhold those that have run."
+        )
+    return appliance
+
+
+def _check_name(tx: Transaction, install: InstallRow, name: str) -> None:
+    check_name("a command's name", name)
+    if is_id("cmd", name):
+        raise BadInput("a command's name cannot be a cmdId. Choose another.")
+    if commands.name_is_taken(tx, install.install_id, name):
+        raise Refused(f"{install.install_id} already has a command {name}. Choose another name.")
+
+
+def _template(tx: Transaction, new: NewCommand) -> Template:
+    if (new.template is None) == (new.command is None):
+        raise BadInput("a command is either a template or inline bash. Give one of the two.")
+    if new.template is None:
+        return _inline(new)
+    template = templates.newest(tx, new.app_name, new.template)
+    if new.permissions not in (None, template.tier):
+        raise BadInput(
+            f"the template {template.name} has the tier {template.tier}, not {new.permissions}. "
+            "Leave the permissions out, or change the template."
+        )
+    return template
+
+
+def _inline(new: NewCommand) -> Template:
+    if not new.command or "\0" in new.command:
+        raise BadInput("the command is empty or holds a NUL. Give some bash to run.")
+    return Template(
+        name=AD_HOC,
+        description="",
+        kind="script",
+        body=new.command,
+        timeout_seconds=INLINE_TIMEOUT_SECONDS,
+        tier=new.permissions or "ReadOnly",
+        data_access=[],
+        side_effects=[],
+        variables=dict.fromkeys(new.vars, Variable(description="", default=None, pattern=None)),
+    )

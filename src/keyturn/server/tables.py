@@ -1,0 +1,177 @@
+"""The schema. Each change to it needs a file in `migrations/versions/`.
+
+Whoever changes an install's rows locks the install's own row first. Others' text is kept as JSON
+bytes, or else made plain, because not every database can hold a NUL.
+"""
+
+from datetime import UTC, datetime, timedelta
+from typing import Literal
+
+from sqlalchemy import (
+    BigInteger,
+    Dialect,
+    ForeignKey,
+    Index,
+    MetaData,
+    String,
+    TypeDecorator,
+    UniqueConstraint,
+)
+from sqlalchemy.orm import DeclarativeBase, Mapped, mapped_column, relationship
+
+from keyturn.protocol.record import State
+from keyturn.protocol.request import Tier
+from keyturn.protocol.statements import Outcome
+
+TokenKind = Literal["vendor", "install", "link"]
+
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_SECOND = timedelta(seconds=1)
+
+
+class _Seconds(TypeDecorator[datetime]):
+    """A time as seconds since 1970, which means the same in every database and time zone."""
+
+    impl = BigInteger
+    cache_ok = True
+
+    def process_bind_param(self, value: datetime | None, dialect: Dialect) -> int | None:
+        return None if value is None else (value - _EPOCH) // _SECOND
+
+    def process_result_value(self, value: int | None, dialect: Dialect) -> datetime | None:
+        return None if value is None else _EPOCH + value * _SECOND
+
+
+class Row(DeclarativeBase):
+    type_annotation_map = {datetime: _Seconds}  # noqa: RUF012
+    metadata = MetaData(
+        naming_convention={
+            "pk": "pk_%(table_name)s",
+            "fk": "fk_%(table_name)s_%(column_0_N_name)s",
+            "uq": "uq_%(table_name)s_%(column_0_N_name)s",
+            "ix": "ix_%(table_name)s_%(column_0_N_name)s",
+        }
+    )
+
+
+class TokenRow(Row):
+    __tablename__ = "tokens"
+
+    sha256: Mapped[str] = mapped_column(primary_key=True)
+    kind: Mapped[TokenKind] = mapped_column(String)
+    subject: Mapped[str]
+    """A vendor's name, an installId or a cmdId. A subject can have several tokens."""
+    created_at: Mapped[datetime]
+
+
+class InstallRow(Row):
+    __tablename__ = "installs"
+    __table_args__ = (UniqueConstraint("app_name", "customer_name"),)
+
+    install_id: Mapped[str] = mapped_column(primary_key=True)
+    app_name: Mapped[str]
+    customer_name: Mapped[str]
+    created_at: Mapped[datetime]
+    appliance_id: Mapped[str | None]
+    """The appliance that registered last."""
+    changes: Mapped[int] = mapped_column(BigInteger)
+    """The last change number given out. Under this row's lock, they commit in order."""
+
+
+class ApplianceRow(Row):
+    __tablename__ = "appliances"
+    __table_args__ = (UniqueConstraint("install_id", "appliance_id"),)
+
+    id: Mapped[int] = mapped_column(primary_key=True)
+    install_id: Mapped[str] = mapped_column(ForeignKey("installs.install_id"))
+    appliance_id: Mapped[str]
+    key: Mapped[str]
+    fingerprint: Mapped[str]
+    registered_at: Mapped[datetime]
+    length: Mapped[int] = mapped_column(BigInteger)
+    last: Mapped[bytes]
+    """The envelope of its newest statement."""
+    status: Mapped[bytes | None]
+    polled_at: Mapped[datetime | None]
+
+
+class EntryRow(Row):
+    __tablename__ = "entries"
+
+    appliance: Mapped[int] = mapped_column(ForeignKey("appliances.id"), primary_key=True)
+    seq: Mapped[int] = mapped_column(BigInteger, primary_key=True)
+    digest: Mapped[str]
+    entry: Mapped[bytes]
+
+
+class TemplateRow(Row):
+    __tablename__ = "templates"
+
+    app_name: Mapped[str] = mapped_column(primary_key=True)
+    name: Mapped[str] = mapped_column(primary_key=True)
+    version: Mapped[int] = mapped_column(primary_key=True)
+    imported_at: Mapped[datetime]
+    template: Mapped[bytes]
+    """Canonical JSON."""
+
+
+class CommandRow(Row):
+    __tablename__ = "commands"
+    __table_args__ = (
+        UniqueConstraint("name", "install_id"),
+        Index(None, "appliance", "change"),
+        Index(None, "appliance", "closed", "change"),
+        Index(None, "state", "expires_at"),
+    )
+
+    id: Mapped[int] = mapped_column(primary_key=True)
+    cmd_id: Mapped[str] = mapped_column(unique=True)
+    install_id: Mapped[str] = mapped_column(ForeignKey("installs.install_id"))
+    appliance: Mapped[int] = mapped_column(ForeignKey("appliances.id"))
+    name: Mapped[str]
+    template_name: Mapped[str]
+    lineage: Mapped[str]
+    tier: Mapped[Tier] = mapped_column(String)
+    requested_by: Mapped[str]
+    created_at: Mapped[datetime]
+    expires_at: Mapped[datetime]
+
+    state: Mapped[State] = mapped_column(String)
+    cancel: Mapped[bool]
+    want_output: Mapped[bool]
+    closed: Mapped[bool]
+    change: Mapped[int] = mapped_column(BigInteger)
+    """The install's change number when its item last changed: the agent's cursor."""
+    revision: Mapped[int] = mapped_column(BigInteger)
+    """Counts every change, a new verdict too: the vendor's cursor."""
+    verdict: Mapped[bytes | None]
+
+    approval_seq: Mapped[int | None] = mapped_column(BigInteger)
+    integrity_seq: Mapped[int | None] = mapped_column(BigInteger)
+    release_seq: Mapped[int | None] = mapped_column(BigInteger)
+    exit_code: Mapped[int | None] = mapped_column(BigInteger)
+    outcome: Mapped[Outcome | None] = mapped_column(String)
+    payloads: Mapped[bytes | None]
+    """The joined payloads, once a release has disclosed them."""
+    links: Mapped[bytes | None]
+    request: Mapped[bytes] = mapped_column(deferred=True)
+
+    install: Mapped[InstallRow] = relationship()
+
+
+class ConsentRow(Row):
+    __tablename__ = "consents"
+    __table_args__ = (UniqueConstraint("appliance", "subject", "digest"),)
+
+    id: Mapped[int] = mapped_column(primary_key=True)
+    appliance: Mapped[int] = mapped_column(ForeignKey("appliances.id"))
+    subject: Mapped[str]
+    """A decision's cmdId, or a grant's lineage."""
+    digest: Mapped[str]
+    signer: Mapped[str]
+    grant_id: Mapped[str | None]
+    expires_at: Mapped[datetime | None]
+    command: Mapped[int] = mapped_column(ForeignKey("commands.id"), index=True)
+    """The command whose link brought it."""
+    received_at: Mapped[datetime]
+    envelope: Mapped[bytes] = mapped_column(deferred=True)

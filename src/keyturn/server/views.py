@@ -1,0 +1,87 @@
+"""Commands as the vendor, the customer and the auditor see them."""
+
+from sqlalchemy import select
+from sqlalchemy.orm import contains_eager
+
+from keyturn.protocol.link import LinkView
+from keyturn.protocol.log import Entry
+from keyturn.protocol.record import Record
+from keyturn.protocol.vendor import CommandView, Page
+from keyturn.protocol.wire import Verdict
+from keyturn.server import commands
+from keyturn.server.database import Transaction
+from keyturn.server.names import plain
+from keyturn.server.tables import CommandRow, EntryRow, InstallRow
+
+PAGE_COMMANDS = 200
+
+
+def view(command: CommandRow) -> CommandView:
+    return CommandView(
+        cmd_id=command.cmd_id,
+        name=command.name,
+        install_id=command.install.install_id,
+        app_name=command.install.app_name,
+        customer_name=command.install.customer_name,
+        template_name=command.template_name,
+        tier=command.tier,
+        requested_by=command.requested_by,
+        created_at=command.created_at,
+        expires_at=command.expires_at,
+        state=command.state,
+        cancel=command.cancel,
+        exit_code=command.exit_code,
+        outcome=command.outcome,
+        verdict=_verdict(command),
+        want_output=command.want_output,
+        revision=command.revision,
+    )
+
+
+def search(
+    tx: Transaction,
+    app_name: str | None,
+    customer_name: str | None,
+    name: str | None,
+    after: int | None,
+) -> Page[CommandView]:
+    """Newest first."""
+    query = select(CommandRow).join(CommandRow.install).options(contains_eager(CommandRow.install))
+    for column, wanted in (
+        (InstallRow.app_name, app_name),
+        (InstallRow.customer_name, customer_name),
+        (CommandRow.name, name),
+    ):
+        if wanted is not None:
+            query = query.where(column == plain(wanted))
+    if after is not None:
+        query = query.where(CommandRow.id < after)
+    rows = tx.scalars(query.order_by(CommandRow.id.desc()).limit(PAGE_COMMANDS)).all()
+    more = str(rows[-1].id) if len(rows) == PAGE_COMMANDS else None
+    return Page[CommandView](items=[view(row) for row in rows], next=more)
+
+
+def record(tx: Transaction, cmd_id: str) -> Record:
+    return _record(tx, commands.get(tx, cmd_id))
+
+
+def for_link(tx: Transaction, cmd_id: str) -> LinkView:
+    command = commands.get(tx, cmd_id)
+    return LinkView(record=_record(tx, command), verdict=_verdict(command))
+
+
+def _record(tx: Transaction, command: CommandRow) -> Record:
+    seqs = (0, command.approval_seq, command.integrity_seq, command.release_seq)
+    query = select(EntryRow.entry).filter_by(appliance=command.appliance).order_by(EntryRow.seq)
+    entries = tx.scalars(query.where(EntryRow.seq.in_([seq for seq in seqs if seq is not None])))
+    return Record(
+        format=1,
+        cmd_id=command.cmd_id,
+        state=command.state,
+        request=command.request,
+        entries=[Entry.from_json(entry) for entry in entries],
+    )
+
+
+def _verdict(command: CommandRow) -> Verdict | None:
+    return Verdict.from_json(command.verdict) if command.verdict else None

@@ -1,0 +1,176 @@
+"""A real control plane on a loopback socket, and the three parties that call it."""
+
+import asyncio
+import base64
+import json
+import secrets
+import threading
+
+import httpx
+
+from keyturn.server import tokens
+from keyturn.server.api.context import Services
+from keyturn.server.blobs import Blobs
+from keyturn.server.database import Database
+from keyturn.server.run import Server, bind
+from tests.support.parties import Appliance, Customer, Output
+
+APP = "shop"
+
+
+def bearer(token):
+    return {"Authorization": f"Bearer {token}"}
+
+
+def expect(response, status):
+    """Check the status, and return the JSON if there is any."""
+    assert response.status_code == status, response.text
+    is_json = response.content and response.headers["content-type"] == "application/json"
+    return response.json() if is_json else response.content
+
+
+def status(pins=(), grants=(), verdicts=()):
+    return {
+        "version": "1.2.3",
+        "vault": "file:///vault",
+        "store": "file:///store",
+        "pins": [{"name": "ops", "fingerprint": key.fingerprint} for key in pins],
+        "grants": list(grants),
+        "verdicts": list(verdicts),
+    }
+
+
+def verdict(request, code, *consents):
+    return {"cmdId": request["cmdId"], "code": code, "consents": list(consents)}
+
+
+class Remote:
+    """The vendor's view of a control plane that is already running."""
+
+    def __init__(self, url, token):
+        self.url, self.token = url, token
+        self.env = {"KEYTURN_CONTROL_PLANE": url, "KEYTURN_VENDOR_TOKEN": token}
+        self.http = httpx.Client(base_url=url, timeout=90, trust_env=False, verify=False)
+
+    def get(self, path, status=200, **query):
+        return expect(self.http.get("/v1" + path, params=query, headers=bearer(self.token)), status)
+
+    def post(self, path, body=None, status=200):
+        # Not `json=`, which cannot send a lone surrogate.
+        sent = self.http.post("/v1" + path, content=json.dumps(body), headers=bearer(self.token))
+        return expect(sent, status)
+
+
+class ControlPlane(Remote):
+    """Serves from a thread of the test's own process, until `stop`."""
+
+    def __init__(self, directory, port=0):
+        self.directory = directory
+        self.database = Database(f"sqlite:///{directory}/server.db")
+        token = asyncio.run(self.database.write(tokens.issue, "vendor", "on-call"))
+        listener = bind(f"127.0.0.1:{port}")
+        self.port = listener.getsockname()[1]
+        super().__init__(f"http://127.0.0.1:{self.port}", token)
+        self._server = Server(Services(self.database, Blobs(directory / "blobs"), None))
+        self._thread = threading.Thread(target=self._server.run, args=([listener],))
+        self._thread.start()
+        expect(self.http.get("/healthz"), 200)
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self.stop()
+
+    def stop(self):
+        self._server.should_exit = True
+        self._thread.join()
+        self.http.close()
+        self.database.close()
+
+    def is_waiting(self, topic):
+        """Whether a long poll is held for this installId or cmdId."""
+        return topic in self.database.wakeups._listeners
+
+
+class Site:
+    """A new install, with a registered appliance and a customer. A command is its request."""
+
+    def __init__(self, plane, app=APP, customer_name=None):
+        self.plane = plane
+        self.names = {"appName": app, "customerName": customer_name or secrets.token_hex(6)}
+        self.flags = ["--app-name", app, "--customer-name", self.names["customerName"]]
+        created = plane.post("/installs", self.names, 201)
+        self.id, self.token = created["installId"], created["installToken"]
+        self.customer, self.appliance, self.links = Customer(), Appliance(self.id), {}
+        self.push()
+
+    # The vendor.
+
+    def create(self, **fields):
+        what = {} if "template" in fields else {"command": "echo hi"}
+        created = self.plane.post("/commands", self.names | what | fields, 201)
+        self.links[created["cmdId"]] = created["link"]
+        return json.loads(base64.b64decode(self.record(created)["request"]))
+
+    def view(self, request, **query):
+        return self.plane.get(f"/commands/{request['cmdId']}", **query)
+
+    def record(self, request):
+        return self.plane.get(f"/commands/{request['cmdId']}/record")
+
+    def cancel(self, request, status=200):
+        return self.plane.post(f"/commands/{request['cmdId']}/cancel", status=status)
+
+    # The customer.
+
+    def consent(self, request, envelope, status=204):
+        url = self.links[request["cmdId"]] + "/consents"
+        return expect(self.plane.http.post(url, json=envelope), status)
+
+    # The agent.
+
+    def call(self, method, path, status, **body):
+        url, headers = f"/v1/installs/{self.id}{path}", bearer(self.token)
+        return expect(self.plane.http.request(method, url, headers=headers, **body), status)
+
+    def push(self, entries=None, status=200, appliance=None):
+        appliance = appliance or self.appliance
+        entries = appliance.entries if entries is None else entries
+        body = {"applianceId": appliance.id, "entries": entries}
+        return self.call("POST", "/log", status, json=body)
+
+    def poll(self, cursor=0, **fields):
+        body = {"applianceId": self.appliance.id, "cursor": cursor, "wait": 0} | fields
+        return self.call("POST", "/poll", 200, json=body)
+
+    def item(self, request, cursor=0):
+        """Its item in a poll from this cursor, or None."""
+        items = self.poll(cursor)["commands"]
+        return next((item for item in items if item["cmdId"] == request["cmdId"]), None)
+
+    def start(self, request):
+        self.push([self.appliance.command_approval(request, self.customer.approve(request))])
+
+    def finish(self, request, output=None, **fields):
+        output = output or Output(request["cmdId"])
+        self.push([self.appliance.output_integrity(request, output, **fields)])
+        return output
+
+    def release(self, request, output, decision="approve"):
+        consent = self.customer.release(request, output.release_sha256, decision=decision)
+        self.push([self.appliance.output_approval(request, output, consent)])
+
+    def upload(self, output):
+        for key, data in output.blobs.items():
+            self.call("PUT", f"/blobs/{key}", 204, content=data)
+
+    def complete(self, request, output=None, **fields):
+        """Approve, run and release it. The blobs are not yet uploaded."""
+        self.start(request)
+        output = self.finish(request, output, **fields)
+        self.release(request, output)
+        return output
+
+    def send_links(self, request, links, status=204):
+        return self.call("PUT", f"/commands/{request['cmdId']}/links", status, json=links)
