@@ -4,7 +4,7 @@ import pytest
 
 from tests.support import parties
 from tests.support.parties import Appliance, Output, b64, canonical, statement_of
-from tests.support.server import Site
+from tests.support.server import Install
 
 
 def three_entries(site):
@@ -136,7 +136,7 @@ def test_entries_out_of_turn_are_kept_and_move_nothing(site):
 
 
 def test_a_log_cannot_move_another_installs_command(site):
-    request, other = site.create(), Site(site.plane)
+    request, other = site.create(), Install(site.plane)
     other.complete(request | {"installId": other.id, "applianceId": other.appliance.id})
     assert other.poll()["next"] == 4
     assert site.record(request)["state"] == "Submitted"

@@ -4,16 +4,22 @@ import asyncio
 import base64
 import json
 import secrets
+import sys
 import threading
+from types import SimpleNamespace
 
 import httpx
+import pytest
+import structlog.testing
+from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
+from keyturn.cli.main import main
 from keyturn.server import tokens
 from keyturn.server.api.context import Services
 from keyturn.server.blobs import Blobs
 from keyturn.server.database import Database
 from keyturn.server.run import Server, bind
-from tests.support.parties import Appliance, Customer, Output
+from tests.support.parties import Appliance, Customer, Output, sha256
 
 APP = "shop"
 
@@ -93,7 +99,7 @@ class ControlPlane(Remote):
         return topic in self.database.wakeups._listeners
 
 
-class Site:
+class Install:
     """A new install, with a registered appliance and a customer. A command is its request."""
 
     def __init__(self, plane, app=APP, customer_name=None):
@@ -174,3 +180,48 @@ class Site:
 
     def send_links(self, request, links, status=204):
         return self.call("PUT", f"/commands/{request['cmdId']}/links", status, json=links)
+
+
+def s3_output(cmd_id, base, stdout=b"hi\n", stderr=b""):
+    """Output as an agent with an S3 store describes it. `base` serves the presigned URLs."""
+    output = Output(cmd_id, stdout, stderr, base=base)
+    output.joined = output.joined.replace(b"bucket=local, key=", b"bucket=logs, key=prefix/")
+    output.sha256, output.release_sha256 = sha256(output.joined), sha256(b"0" + output.joined)
+    nonce = secrets.token_bytes(12)
+    output.sealed = nonce + AESGCM(output.key).encrypt(nonce, output.joined, cmd_id.encode())
+    return output
+
+
+@pytest.fixture(name="plane", scope="module")
+def plane_fixture(tmp_path_factory):
+    with ControlPlane(tmp_path_factory.mktemp("server")) as running:
+        yield running
+
+
+@pytest.fixture(name="site")
+def site_fixture(plane):
+    return Install(plane)
+
+
+@pytest.fixture(name="ops")
+def ops_fixture(plane, monkeypatch, capsysbinary):
+    """Runs `keyturn ops` through the real entry point, in this process."""
+    for name, value in plane.env.items():
+        monkeypatch.setenv(name, value)
+    monkeypatch.setattr(sys, "excepthook", sys.excepthook)
+
+    def run(*arguments, status=0):
+        monkeypatch.setattr(sys, "argv", ["keyturn", "ops", *map(str, arguments)])
+        with pytest.raises(SystemExit) as ended:
+            main()
+        out, err = capsysbinary.readouterr()
+        assert ended.value.code == status, err
+        return SimpleNamespace(stdout=out, stderr=err, out=_text(out), err=_text(err))
+
+    # The server shares this process, and its log is not the command's output.
+    with structlog.testing.capture_logs():
+        yield run
+
+
+def _text(data):
+    return data.decode(errors="replace")

@@ -52,8 +52,8 @@ class Server(uvicorn.Server):
 def serve(
     listen: str, database_url: str | None, blobs: Path | None, public_url: str | None
 ) -> None:
-    logs.configure()
     public_url = _checked_url(public_url) if public_url else None
+    logs.configure()
     with bind(listen) as listener, closing(Database(database_url)) as database:
         directory = Blobs(blobs or files.state_dir() / "server/blobs")
         server = Server(Services(database, directory, public_url))

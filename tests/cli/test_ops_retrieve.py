@@ -1,0 +1,192 @@
+import base64
+import json
+import os
+import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from http.server import BaseHTTPRequestHandler, HTTPServer
+
+import pytest
+
+from keyturn.ops import progress, retrieve
+from keyturn.ops.client import ControlPlane as Client
+from keyturn.protocol.codes import in_words
+from tests.support.parties import Output, sha256
+from tests.support.processes import wait_for
+from tests.support.server import (  # noqa: F401
+    ControlPlane,
+    Install,
+    ops_fixture,
+    plane_fixture,
+    s3_output,
+    site_fixture,
+    status,
+    verdict,
+)
+
+
+class _Objects(BaseHTTPRequestHandler):
+    def do_GET(self):
+        self.server.headers.append(str(self.headers))
+        data = self.server.objects.get(self.path)
+        self.send_response(403 if data is None else 200)
+        self.end_headers()
+        self.wfile.write(data or b"")
+
+    def log_message(self, *_):
+        pass
+
+
+@pytest.fixture
+def bucket():
+    """Stands in for presigned URLs: it serves `objects`, and anything else has lapsed."""
+    with HTTPServer(("127.0.0.1", 0), _Objects) as server:
+        server.objects, server.headers = {}, []
+        server.url = f"http://127.0.0.1:{server.server_port}"
+        thread = threading.Thread(target=server.serve_forever, args=(0.005,))
+        thread.start()
+        yield server
+        server.shutdown()
+        thread.join()
+
+
+@pytest.fixture
+def fetch(ops):
+    def run(request, *flags, **how):
+        return ops("command", "retrieve", "--command-name", request["cmdId"], *flags, **how)
+
+    return run
+
+
+def released(site, *streams, **fields):
+    request = site.create(name="job")
+    site.upload(site.complete(request, Output(request["cmdId"], *streams), **fields))
+    return request
+
+
+def test_the_exact_bytes_and_the_result_are_printed(site, fetch):
+    data = b"\xff\x00\xc3\r\n" + os.urandom(1_500_000)
+    request = released(site, data, b"\x1b[2J", 3, truncated=True)
+    done = fetch(request)
+    assert done.stdout == data
+    assert done.stderr == b"\x1b[2J\njob: exit code 3, output cut at the agent's limit\n"
+
+    result = json.loads(fetch(request, "--output", "json").out)
+    assert (result["exitCode"], result["outcome"], result["truncated"]) == (3, "exited", True)
+    assert (result["stdout"]["size"], result["stdout"]["sha256"]) == (len(data), sha256(data))
+    assert base64.b64decode(result["stdout"]["base64"], validate=True) == data
+    assert base64.b64decode(result["stderr"]["base64"]) == b"\x1b[2J"
+
+
+def test_a_terminal_is_given_nothing_to_obey(site, fetch, monkeypatch):
+    request = released(site, "é\x1b[2J\u202e\n".encode() + b"\xff\xc3")
+    monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
+    assert fetch(request).out == "é<U+001B>[2J<U+202E>\n\\xff\\xc3"
+
+
+@pytest.mark.parametrize("tampered", [b"evil", b"", b"fine and more"])
+def test_a_mismatch_in_either_stream_prints_neither(site, fetch, tampered):
+    request = released(site, b"secret", b"fine")
+    (site.plane.directory / "blobs" / f"{request['cmdId']}.stderr").write_bytes(tampered)
+    done = fetch(request, status=1)
+    assert (done.out, done.err.count("\n")) == ("", 1)
+    assert "tampered" in done.err
+
+
+def test_a_record_that_does_not_verify_gives_no_output(site, fetch):
+    request = site.create()
+    site.start(request)
+    output = site.finish(request)
+    for_other_output = site.customer.release(request, "0" * 64)
+    site.push([site.appliance.output_approval(request, output, for_other_output)])
+    site.upload(output)
+    done = fetch(request, status=1)
+    assert (done.out, "does not verify" in done.err) == ("", True)
+
+
+def test_without_a_release_the_reason_is_given(site, fetch):
+    waiting, cancelled, rejected, withheld = (site.create() for _ in range(4))
+    site.poll(status=status(verdicts=[verdict(waiting, "paused", "grant-expired")]))
+    site.cancel(cancelled)
+    site.push([site.appliance.command_approval(rejected, site.customer.reject(rejected))])
+    site.start(withheld)
+    site.release(withheld, site.finish(withheld), "reject")
+    assert f"{in_words('paused')} {in_words('grant-expired')}" in fetch(waiting, status=1).err
+    assert "was cancelled" in fetch(cancelled, "--wait", status=1).err
+    assert "rejected it" in fetch(rejected, "--wait", status=1).err
+    assert "withheld it" in fetch(withheld, "--wait", status=1).err
+    site.poll(status=status(verdicts=[verdict(waiting, "bad-request")]))
+    assert in_words("bad-request") in fetch(waiting, "--wait", status=1).err
+
+
+def test_a_wait_ends_when_the_command_expires(site, fetch):
+    assert "has passed" in fetch(site.create(approvalSeconds=1), "--wait", status=1).err
+
+
+def test_a_wait_tells_each_step_and_outlasts_a_restart(tmp_path, monkeypatch):
+    monkeypatch.setattr(progress, "_RETRY_SECONDS", 0.02)
+    monkeypatch.setattr(retrieve, "_NOTICE_SECONDS", 0)
+    told = []
+
+    def wait(plane, request):
+        with Client(plane.url, plane.token, allow_http=False) as client:
+            command = client.find_command(None, None, request["cmdId"])
+            with retrieve.retrieve(client, command, wait=True, tell=told.append) as retrieved:
+                return retrieved.streams["stdout"].read()
+
+    def hear(words):
+        wait_for(lambda: told and words in told[-1], words)
+
+    with ThreadPoolExecutor() as pool:
+        with ControlPlane(tmp_path) as first:
+            site = Install(first)
+            request = site.create()
+            result = pool.submit(wait, first, request)
+            hear("to approve")
+            site.poll(status=status(verdicts=[verdict(request, "paused")]))
+            hear("paused")
+        hear("Still waiting: cannot reach")
+        with ControlPlane(tmp_path, first.port) as site.plane:
+            site.start(request)
+            hear("is running")
+            output = site.finish(request)
+            hear("to release")
+            site.release(request, output)
+            hear("hand it over")
+            site.upload(output)
+            assert result.result(30) == b"hi\n"
+    assert len(told) == 6
+
+
+def test_an_agent_that_never_hands_over_is_status_2(site, fetch, monkeypatch):
+    monkeypatch.setattr(retrieve, "_NOTICE_SECONDS", 0)
+    monkeypatch.setattr(retrieve, "HAND_OVER_SECONDS", 0.05)
+    site.complete(request := site.create())
+    assert "has not handed the output over" in fetch(request, status=2).err
+
+
+def test_a_local_blob_is_fetched_from_the_control_plane_whatever_its_url(site, fetch, bucket):
+    request = site.create()
+    site.upload(site.complete(request, Output(request["cmdId"], base=bucket.url)))
+    assert (fetch(request).out, bucket.headers) == ("hi\n", [])
+
+
+def test_s3_output_comes_by_its_own_url_and_then_by_fresh_links(site, fetch, bucket):
+    request = site.create()
+    output = site.complete(request, s3_output(request["cmdId"], bucket.url))
+    bucket.objects = {f"/v1/blobs/{key}": data for key, data in output.blobs.items()}
+    assert fetch(request).out == "hi\n"
+    assert site.item(request) is None
+
+    def answer():
+        wait_for(lambda: site.item(request), "wantOutput")
+        site.send_links(request, {"stdout": f"{bucket.url}/o?a=%2F", "stderr": f"{bucket.url}/e"})
+
+    bucket.objects = {"/o?a=%2F": b"hi\n", "/e": b""}
+    with ThreadPoolExecutor() as pool:
+        pool.submit(answer)
+        assert fetch(request).out == "hi\n"
+    assert fetch(request).out == "hi\n"
+    bucket.objects["/o?a=%2F"] = b"ho\n"
+    assert fetch(request, status=1).out == ""
+    assert site.plane.token not in str(bucket.headers)

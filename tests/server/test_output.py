@@ -1,0 +1,110 @@
+import errno
+import os
+
+import pytest
+
+from keyturn import files
+from keyturn.server.blobs import Blobs
+from tests.support.parties import Output, b64
+from tests.support.server import Install, s3_output
+
+LINKS = {"stdout": "https://s3.invalid/1?sig=a", "stderr": "https://s3.invalid/2?sig=b"}
+
+
+def kept(site, request):
+    names = (path.name for path in (site.plane.directory / "blobs").iterdir())
+    return [name for name in names if name.startswith((request["cmdId"], files.TEMPORARY_PREFIX))]
+
+
+def test_blobs_are_wanted_from_the_release_until_both_are_in(site):
+    request = site.create()
+    output = site.complete(request, Output(request["cmdId"], os.urandom(300_000), b""))
+    for key, data in output.blobs.items():
+        item = site.item(request)
+        assert (item["wantOutput"], item["closed"]) == (True, False)
+        site.plane.get(f"/blobs/{key}", 404)
+        site.call("PUT", f"/blobs/{key}", 204, content=data)
+        assert site.plane.get(f"/blobs/{key}") == data
+    site.upload(output)
+    item = site.item(request, cursor=1)
+    assert (item["wantOutput"], item["closed"]) == (False, True)
+
+
+@pytest.mark.parametrize("stage", ["unreleased", "withheld", "wrong key"])
+def test_no_blob_is_taken_without_a_release_that_names_it(site, stage):
+    request = site.create()
+    site.start(request)
+    output = site.finish(request)
+    if stage == "withheld":
+        site.release(request, output, "reject")
+    elif stage == "wrong key":
+        consent = site.customer.release(request, output.release_sha256)
+        wrong = site.appliance.output_approval(request, output, consent, outputKey=b64(bytes(32)))
+        assert site.push([wrong]) == {"next": 4}
+    for key, data in output.blobs.items():
+        site.call("PUT", f"/blobs/{key}", 404, content=data)
+    site.plane.post(f"/commands/{request['cmdId']}/want-output", status=409)
+    site.send_links(request, LINKS, 409)
+    assert (kept(site, request), site.view(request)["wantOutput"]) == ([], False)
+
+
+@pytest.mark.parametrize(
+    ("content", "status"),
+    [(b"ho\n", 400), (b"hi", 400), (b"hi\n!", 413), (iter([b"hi\n", b"!"]), 413)],
+)
+def test_nothing_is_kept_of_a_blob_that_does_not_match(site, content, status):
+    request = site.create()
+    key = next(iter(site.complete(request).blobs))
+    site.call("PUT", f"/blobs/{key}", status, content=content)
+    assert kept(site, request) == []
+
+
+def test_a_blob_is_taken_only_under_its_own_key_from_its_own_install(site):
+    request, other = site.create(), Install(site.plane)
+    key = next(iter(site.complete(request).blobs))
+    other.call("PUT", f"/blobs/{key}", 404, content=b"hi\n")
+    other.send_links(request, LINKS, 404)
+    site.call("PUT", f"/blobs/output/{request['cmdId']}/{'0' * 32}/stdout", 404, content=b"hi\n")
+    assert kept(site, request) == []
+
+
+def test_a_full_disk_is_503_and_the_blob_stays_wanted(site, monkeypatch):
+    def full(*_):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    request = site.create()
+    key = next(iter(site.complete(request).blobs))
+    monkeypatch.setattr(files.StagedFile, "write", full)
+    assert "No space" in site.call("PUT", f"/blobs/{key}", 503, content=b"hi\n")["detail"]
+    assert (kept(site, request), site.item(request)["wantOutput"]) == ([], True)
+
+
+def test_blobs_are_asked_for_again_only_if_they_are_missing(site):
+    request = site.create()
+    site.upload(site.complete(request))
+    path = f"/commands/{request['cmdId']}/want-output"
+    assert not site.plane.post(path)["wantOutput"]
+    (site.plane.directory / "blobs" / kept(site, request)[0]).unlink()
+    assert site.plane.post(path)["wantOutput"]
+    assert site.item(request)["wantOutput"]
+
+
+def test_links_are_wanted_on_demand_until_they_come(site):
+    request = site.create()
+    site.complete(request, s3_output(request["cmdId"], "https://s3.invalid"))
+    path = f"/commands/{request['cmdId']}"
+    assert (site.item(request), site.plane.get(f"{path}/output")) == (None, {"links": None})
+    site.plane.post(f"{path}/want-output")
+    assert site.item(request)["wantOutput"]
+    site.send_links(request, LINKS | {"stdout": "file:///etc/hostname"}, 400)
+    site.send_links(request, LINKS)
+    assert (site.item(request), site.plane.get(f"{path}/output")) == (None, {"links": LINKS})
+
+
+def test_uploads_that_a_crash_left_are_removed_at_start(tmp_path):
+    for name in (".tmp-old", ".tmp-new", "old.stdout"):
+        (tmp_path / name).touch()
+        if "old" in name:
+            os.utime(tmp_path / name, (0, 0))
+    Blobs(tmp_path)
+    assert sorted(path.name for path in tmp_path.iterdir()) == [".tmp-new", "old.stdout"]
