@@ -125,7 +125,7 @@ def test_a_wait_ends_when_the_command_expires(site, fetch):
 
 def test_a_wait_tells_each_step_and_outlasts_a_restart(tmp_path, monkeypatch):
     monkeypatch.setattr(progress, "_RETRY_SECONDS", 0.02)
-    monkeypatch.setattr(retrieve, "_NOTICE_SECONDS", 0)
+    monkeypatch.setattr(progress, "QUIET_SECONDS", 0)
     told = []
 
     def wait(plane, request):
@@ -159,7 +159,7 @@ def test_a_wait_tells_each_step_and_outlasts_a_restart(tmp_path, monkeypatch):
 
 
 def test_an_agent_that_never_hands_over_is_status_2(site, fetch, monkeypatch):
-    monkeypatch.setattr(retrieve, "_NOTICE_SECONDS", 0)
+    monkeypatch.setattr(progress, "QUIET_SECONDS", 0)
     monkeypatch.setattr(retrieve, "HAND_OVER_SECONDS", 0.05)
     site.complete(request := site.create())
     assert "has not handed the output over" in fetch(request, status=2).err

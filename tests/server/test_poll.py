@@ -5,6 +5,7 @@ import pytest
 
 from keyturn.protocol import limits
 from keyturn.server import poll
+from keyturn.server.commands import closing_topic
 from tests.support.parties import item, new_id
 from tests.support.processes import wait_for
 from tests.support.server import Install, status, verdict
@@ -67,6 +68,16 @@ def test_a_held_poll_wakes_on_a_change_and_holds_no_connection(site):
         request = site.create()
         assert held.result(30)["commands"] == [item(request)]
     assert not site.plane.is_waiting(site.id)
+
+
+def test_the_vendor_can_wait_for_the_end_in_one_call(site):
+    request = site.create()
+    with ThreadPoolExecutor() as pool:
+        held = pool.submit(site.view, request, wait=60)
+        wait_for(lambda: site.plane.is_waiting(closing_topic(request["cmdId"])))
+        site.upload(site.complete(request))
+        view = held.result(30)
+    assert (view["state"], view["wantOutput"], view["closed"]) == ("Completed", False, True)
 
 
 def test_a_poll_is_held_for_its_wait(site):

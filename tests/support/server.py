@@ -95,7 +95,7 @@ class ControlPlane(Remote):
         self.database.close()
 
     def is_waiting(self, topic):
-        """Whether a long poll is held for this installId or cmdId."""
+        """Whether a long poll is held for this topic, such as an installId."""
         return topic in self.database.wakeups._listeners
 
 

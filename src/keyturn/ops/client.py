@@ -92,8 +92,15 @@ class ControlPlane:
 
     def next_change(self, command: CommandView, seconds: float) -> CommandView:
         """The command as soon as it differs from this view of it, or else after `seconds`."""
-        query: Query = {"revision": command.revision, "wait": round(seconds, 3)}
+        query: Query = {"revision": command.revision, "wait": seconds}
         path = _with_query(f"/commands/{command.cmd_id}", query)
+        return self._ask("GET", path, CommandView, wait=seconds)
+
+    def when_closed(self, command: CommandView, seconds: float) -> CommandView:
+        """The command as soon as the agent has no more to do for it, or else after `seconds`."""
+        if command.closed:
+            return command
+        path = _with_query(f"/commands/{command.cmd_id}", {"wait": seconds})
         return self._ask("GET", path, CommandView, wait=seconds)
 
     def cancel(self, cmd_id: str) -> CommandView:

@@ -10,6 +10,8 @@ from keyturn.protocol.record import State
 from keyturn.protocol.vendor import CommandView
 
 POLL_SECONDS = 30
+# What ends sooner than this needs no commentary, and takes one call instead of one a step.
+QUIET_SECONDS = 0.5
 _RETRY_SECONDS = 1
 
 _PENDING: dict[State, str] = {
@@ -67,7 +69,7 @@ def wait_for_end(
     control_plane: ControlPlane, command: CommandView, tell: Callable[[str], None]
 ) -> CommandView:
     told: list[str] = []
-    views = changes(control_plane, command, tell)
+    views = changes(control_plane, control_plane.when_closed(command, QUIET_SECONDS), tell)
     while is_pending(command := next(views)):
         lines = describe(command)
         for line in lines:

@@ -13,13 +13,12 @@ from keyturn.errors import Refused, Unavailable
 from keyturn.ops import progress
 from keyturn.ops.client import ControlPlane
 from keyturn.protocol import limits
-from keyturn.protocol.output import LOCAL_BUCKET, Payloads, Stream, open_released
+from keyturn.protocol.output import LOCAL_BUCKET, Blob, Payloads, Stream, open_released
 from keyturn.protocol.statements import OutputApproval, OutputIntegrity
 from keyturn.protocol.vendor import CommandView
 
 # How long the agent gets to hand released output over, without --wait.
 HAND_OVER_SECONDS = 30.0
-_NOTICE_SECONDS = 1.0
 _MEMORY_BYTES = limits.MIB
 
 Spools = dict[Stream, IO[bytes]]
@@ -79,8 +78,7 @@ def _await_agent(
     control_plane: ControlPlane, command: CommandView, wait: bool, tell: Callable[[str], None]
 ) -> None:
     deadline = time.monotonic() + HAND_OVER_SECONDS
-    if command.want_output:
-        command = control_plane.next_change(command, _NOTICE_SECONDS)
+    command = control_plane.when_closed(command, progress.QUIET_SECONDS)
     if not command.want_output:
         return
     tell("The output is released. Waiting for the agent to hand it over.")
@@ -98,12 +96,7 @@ def _await_agent(
 
 def _fetch(control_plane: ControlPlane, cmd_id: str, payloads: Payloads, spools: Spools) -> None:
     for stream, blob in payloads.blobs().items():
-        if blob.bucket == LOCAL_BUCKET:
-            # Not by the payload's URL: that is the agent's word, and this call carries our token.
-            chunks = control_plane.blob(blob.key)
-        else:
-            links = control_plane.output(cmd_id).links
-            chunks = _download(getattr(links, stream, blob.url), control_plane.allow_http)
+        chunks = _source(control_plane, cmd_id, stream, blob) if blob.size else ()
         try:
             _spool(blob.checked(chunks), spools[stream])
         except Unavailable as error:
@@ -114,8 +107,16 @@ def _fetch(control_plane: ControlPlane, cmd_id: str, payloads: Payloads, spools:
             raise Unavailable(f"cannot spool {stream}: {error.strerror}. Set TMPDIR.") from None
 
 
-def _download(url: str, allow_http: bool) -> Iterator[bytes]:
-    with web.Client(url, allow_http=allow_http) as client:
+def _source(
+    control_plane: ControlPlane, cmd_id: str, stream: Stream, blob: Blob
+) -> Iterator[bytes]:
+    if blob.bucket == LOCAL_BUCKET:
+        # Not by the payload's URL: that is the agent's word, and this call carries our token.
+        yield from control_plane.blob(blob.key)
+        return
+    links = control_plane.output(cmd_id).links
+    url = getattr(links, stream) if links else blob.url
+    with web.Client(url, allow_http=control_plane.allow_http) as client:
         yield from client.download("")
 
 

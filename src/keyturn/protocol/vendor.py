@@ -157,6 +157,8 @@ class CommandView(Message):
     outcome: Outcome | None
     verdict: Verdict | None
     want_output: bool
+    closed: bool
+    """Whether the agent has nothing more to do for it."""
     revision: Count
     """Goes up whenever the command changes."""
 

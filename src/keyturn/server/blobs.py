@@ -64,6 +64,6 @@ async def _copy(chunks: AsyncIterable[bytes], file: files.StagedFile, blob: Blob
     async for chunk in chunks:
         size += len(chunk)
         hasher.update(chunk)
-        await asyncio.to_thread(file.write, chunk)
+        file.write(chunk)
     if (size, hasher.hexdigest()) != (blob.size, blob.sha256):
         raise BadInput("the blob does not match the released size and sha256. Nothing was kept.")

@@ -22,6 +22,10 @@ _BY_ID = (
     .filter_by(cmd_id=bindparam("cmd_id"))
     .options(joinedload(CommandRow.install, innerjoin=True))
 )
+_OWNER = select(CommandRow.install_id).filter_by(cmd_id=bindparam("cmd_id")).scalar_subquery()
+_LOCK_OWNER = select(InstallRow.install_id).filter_by(install_id=_OWNER).with_for_update()
+_NAMED = select(CommandRow.id).filter_by(install_id=bindparam("install_id"), name=bindparam("name"))
+_COUNT_OPEN = select(func.count(CommandRow.id)).filter_by(appliance=bindparam("id"), closed=False)
 
 
 def add(
@@ -62,13 +66,12 @@ def get(tx: Transaction, cmd_id: str) -> CommandRow:
 
 def lock(tx: Transaction, cmd_id: str) -> CommandRow:
     """The command, read after its install's lock was taken."""
-    owner = select(CommandRow.install_id).filter_by(cmd_id=plain(cmd_id)).scalar_subquery()
-    tx.execute(select(InstallRow.install_id).filter_by(install_id=owner).with_for_update())
+    tx.execute(_LOCK_OWNER, {"cmd_id": plain(cmd_id)})
     return get(tx, cmd_id)
 
 
 def name_is_taken(tx: Transaction, install_id: str, name: str) -> bool:
-    return tx.scalar(select(CommandRow.id).filter_by(install_id=install_id, name=name)) is not None
+    return tx.scalar(_NAMED, {"install_id": install_id, "name": name}) is not None
 
 
 def open_ones(appliance: ApplianceRow) -> Select[CommandRow]:
@@ -76,7 +79,11 @@ def open_ones(appliance: ApplianceRow) -> Select[CommandRow]:
 
 
 def count_open(tx: Transaction, appliance: ApplianceRow) -> int:
-    return tx.scalar(open_ones(appliance).with_only_columns(func.count(CommandRow.id))) or 0
+    return tx.scalar(_COUNT_OPEN, {"id": appliance.id}) or 0
+
+
+def closing_topic(cmd_id: str) -> str:
+    return f"{cmd_id}/closed"
 
 
 def revise(tx: Transaction, command: CommandRow) -> None:
@@ -92,6 +99,8 @@ def offer(tx: Transaction, command: CommandRow) -> None:
     command.change = install.changes
     command.closed = _is_closed(command)
     tx.topics.add(install.install_id)
+    if command.closed:
+        tx.topics.add(closing_topic(command.cmd_id))
     revise(tx, command)
 
 

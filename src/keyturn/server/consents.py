@@ -7,7 +7,7 @@ such consents are kept, up to a limit, and the keys that it last reported as pin
 from collections import defaultdict
 from collections.abc import Sequence
 
-from sqlalchemy import select
+from sqlalchemy import bindparam, select
 
 from keyturn.errors import BadInput, Refused
 from keyturn.protocol import limits
@@ -23,6 +23,12 @@ from keyturn.server.tables import ApplianceRow, CommandRow, ConsentRow
 # What one command's links can bring, from keys reported as pinned and from all other keys.
 PINNED_CONSENTS = 200
 UNPINNED_CONSENTS = 50
+
+_UNEXPIRED = select(ConsentRow).where(
+    ConsentRow.appliance == bindparam("id"),
+    ConsentRow.subject.in_(bindparam("subjects")),
+    ConsentRow.expires_at.is_(None) | (ConsentRow.expires_at > bindparam("now")),
+)
 
 
 def verify(envelope: Envelope) -> Signed[Consent]:
@@ -68,10 +74,10 @@ class Held:
     ) -> None:
         self._pinned, self._switched_on = _trusted(appliance)
         self._by_subject: dict[str, list[ConsentRow]] = defaultdict(list)
-        subjects = {subject for c in wanted for subject in (c.cmd_id, c.lineage)}
-        query = select(ConsentRow).filter_by(appliance=appliance.id)
-        unexpired = ConsentRow.expires_at.is_(None) | (ConsentRow.expires_at > tx.now)
-        for row in tx.scalars(query.where(ConsentRow.subject.in_(subjects), unexpired)):
+        subjects = [*{c.lineage for c in wanted}, *(c.cmd_id for c in wanted)]
+        for row in tx.scalars(
+            _UNEXPIRED, {"id": appliance.id, "subjects": subjects, "now": tx.now}
+        ):
             self._by_subject[row.subject].append(row)
 
     def all_for(self, command: CommandRow) -> list[ConsentRow]:

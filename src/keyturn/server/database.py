@@ -21,7 +21,6 @@ from keyturn import files
 from keyturn.errors import BadInput, Unavailable
 from keyturn.server.wakeups import Wakeups
 
-_READERS = 4
 _BUSY_SECONDS = 10
 
 P = ParamSpec("P")
@@ -43,7 +42,6 @@ class Database:
         self._reading = _engine(path, "BEGIN")
         # SQLite has no row locks: a writer takes the one lock first, and so sees no stale row.
         self._writing = _engine(path, "BEGIN IMMEDIATE")
-        self._readers = ThreadPoolExecutor(_READERS, "read")
         self._writer = ThreadPoolExecutor(1, "write")
         self.wakeups = Wakeups()
         try:
@@ -53,7 +51,6 @@ class Database:
             raise
 
     def close(self) -> None:
-        self._readers.shutdown()
         self._writer.shutdown()
         self._reading.dispose()
         self._writing.dispose()
@@ -61,11 +58,9 @@ class Database:
     async def read(
         self, work: Callable[Concatenate[Transaction, P], T], *args: P.args, **kwargs: P.kwargs
     ) -> T:
-        def run() -> T:
-            with _available(), Transaction(self._reading) as tx:
-                return work(tx, *args, **kwargs)
-
-        return await asyncio.wrap_future(self._readers.submit(run))
+        # A reader of SQLite waits for no one, and most reads cost less than a change of thread.
+        with _available(), Transaction(self._reading) as tx:
+            return work(tx, *args, **kwargs)
 
     async def write(
         self, work: Callable[Concatenate[Transaction, P], T], *args: P.args, **kwargs: P.kwargs
@@ -90,8 +85,8 @@ class Database:
             with self._writing.begin() as connection:
                 config.attributes["connection"] = connection
                 alembic.command.upgrade(config, "head")
-        except (OSError, DBAPIError) as error:
-            cause = error.strerror if isinstance(error, OSError) else error.orig
+        except (OSError, DBAPIError, sqlite3.Error) as error:
+            cause = _cause(error)
             raise BadInput(f"cannot open the database {path}: {cause}. Check --database.") from None
         except alembic.util.CommandError:
             raise BadInput(f"a newer Keyturn has used {path}. Run that version.") from None
@@ -114,7 +109,7 @@ def _engine(path: Path, begin: str) -> sqlalchemy.Engine:
         hide_parameters=True,
     )
     sqlalchemy.event.listen(engine, "connect", _configure)
-    sqlalchemy.event.listen(engine, "begin", lambda connection: connection.exec_driver_sql(begin))
+    sqlalchemy.event.listen(engine, "begin", lambda c: c.connection.cursor().execute(begin))
     return engine
 
 
@@ -134,7 +129,12 @@ def _configure(connection: sqlite3.Connection, _record: object) -> None:
 def _available() -> Iterator[None]:
     try:
         yield
-    except sqlalchemy.exc.OperationalError as error:
+    except (sqlalchemy.exc.OperationalError, sqlite3.OperationalError) as error:
         raise Unavailable(
-            f"the control plane cannot use its database: {error.orig}. Try again later."
+            f"the control plane cannot use its database: {_cause(error)}. Try again later."
         ) from None
+
+
+def _cause(error: Exception) -> object:
+    """The driver's or the system's own words, without the SQL."""
+    return getattr(error, "orig", None) or getattr(error, "strerror", None) or error

@@ -1,6 +1,6 @@
 """Installs, and the appliances that each has had."""
 
-from sqlalchemy import select
+from sqlalchemy import bindparam, select
 
 from keyturn.errors import Refused
 from keyturn.protocol.vendor import (
@@ -17,6 +17,17 @@ from keyturn.server.database import Transaction
 from keyturn.server.errors import NotFound
 from keyturn.server.names import check_name, install_ids, plain
 from keyturn.server.tables import ApplianceRow, InstallRow
+
+# Building a statement costs more than running it, so those on a command's way are built once.
+_LOCK = select(InstallRow).filter_by(install_id=bindparam("id")).with_for_update()
+_LOCK_NAMED = (
+    select(InstallRow)
+    .filter_by(app_name=bindparam("app"), customer_name=bindparam("customer"))
+    .with_for_update()
+)
+_APPLIANCE = select(ApplianceRow).filter_by(
+    install_id=bindparam("install_id"), appliance_id=bindparam("appliance_id")
+)
 
 
 def create(tx: Transaction, new: NewInstall, control_plane: str) -> CreatedInstall:
@@ -38,13 +49,12 @@ def create(tx: Transaction, new: NewInstall, control_plane: str) -> CreatedInsta
 
 
 def lock(tx: Transaction, install_id: str) -> InstallRow:
-    return tx.get_one(InstallRow, install_id, with_for_update=True)
+    return tx.scalars(_LOCK, {"id": install_id}).one()
 
 
 def lock_named(tx: Transaction, app_name: str, customer_name: str) -> InstallRow:
     app_name, customer_name = plain(app_name), plain(customer_name)
-    query = select(InstallRow).filter_by(app_name=app_name, customer_name=customer_name)
-    if install := tx.scalar(query.with_for_update()):
+    if install := tx.scalar(_LOCK_NAMED, {"app": app_name, "customer": customer_name}):
         return install
     raise NotFound(f"{customer_name} has no install of {app_name}. See `keyturn ops install list`.")
 
@@ -52,8 +62,7 @@ def lock_named(tx: Transaction, app_name: str, customer_name: str) -> InstallRow
 def find_appliance(
     tx: Transaction, install_id: str, appliance_id: str | None
 ) -> ApplianceRow | None:
-    query = select(ApplianceRow).filter_by(install_id=install_id, appliance_id=appliance_id)
-    return tx.scalar(query)
+    return tx.scalar(_APPLIANCE, {"install_id": install_id, "appliance_id": appliance_id})
 
 
 def status_of(appliance: ApplianceRow) -> AgentStatus | None:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from functools import cache
 
-from sqlalchemy import select
+from sqlalchemy import bindparam, select
 from sqlalchemy.orm import undefer
 
 from keyturn.protocol import limits
@@ -17,10 +17,21 @@ from keyturn.server.tables import ApplianceRow, CommandRow, InstallRow
 # The rest of a reply's room is for `last`, and for each item's field names and flags.
 _ITEMS_BYTES = limits.MESSAGE_BYTES - limits.MIB
 
+_NEWEST = select(InstallRow.changes).filter_by(install_id=bindparam("id"))
+_CHANGED = (
+    select(CommandRow)
+    .filter_by(appliance=bindparam("id"))
+    .where(CommandRow.change.between(bindparam("first"), bindparam("last")))
+    .order_by(CommandRow.change)
+    .limit(limits.REPLY_ITEMS)
+    .options(undefer(CommandRow.request))
+)
+_OPEN = _CHANGED.filter_by(closed=False)
+
 
 def reply(tx: Transaction, install_id: str, poll: Poll) -> PollReply:
     # The counter is read first: whatever commits after this has a higher number, and comes later.
-    newest = tx.get_one(InstallRow, install_id).changes
+    newest = tx.scalars(_NEWEST, {"id": install_id}).one()
     appliance = installs.find_appliance(tx, install_id, poll.appliance_id)
     if appliance is None:
         return PollReply(cursor=0, next=0, last=None, commands=[])
@@ -40,10 +51,8 @@ def _changed(
 ) -> Sequence[CommandRow]:
     if cursor == newest:
         return []
-    query = select(CommandRow).filter_by(appliance=appliance.id)
-    query = query.where(CommandRow.change > cursor) if cursor else query.filter_by(closed=False)
-    query = query.where(CommandRow.change <= newest).options(undefer(CommandRow.request))
-    return tx.scalars(query.order_by(CommandRow.change).limit(limits.REPLY_ITEMS)).all()
+    span = {"id": appliance.id, "first": cursor + 1, "last": newest}
+    return tx.scalars(_CHANGED if cursor else _OPEN, span).all()
 
 
 def _items(tx: Transaction, appliance: ApplianceRow, rows: Sequence[CommandRow]) -> Iterator[Item]:

@@ -2,7 +2,7 @@
 
 from datetime import timedelta
 
-from sqlalchemy import select
+from sqlalchemy import bindparam, select
 
 from keyturn.protocol.codes import Code
 from keyturn.protocol.vendor import AgentStatus
@@ -13,6 +13,9 @@ from keyturn.server.tables import ApplianceRow, CommandRow
 
 # How far the time of the last poll may lag, so that an idle fleet costs few writes.
 _POLL_TIME_STEP = timedelta(seconds=15)
+_VERDICTS = select(CommandRow.cmd_id, CommandRow.state, CommandRow.verdict).filter_by(
+    appliance=bindparam("id"), closed=False
+)
 
 
 def is_news(tx: Transaction, install_id: str, poll: Poll) -> bool:
@@ -59,11 +62,8 @@ def _new_verdicts(
     tx: Transaction, appliance: ApplianceRow, status: Status
 ) -> dict[str, bytes | None]:
     reported = {verdict.cmd_id: verdict for verdict in status.verdicts}
-    columns = (CommandRow.cmd_id, CommandRow.state, CommandRow.verdict)
     news = {}
-    for cmd_id, state, held in tx.execute(
-        commands.open_ones(appliance).with_only_columns(*columns)
-    ):
+    for cmd_id, state, held in tx.execute(_VERDICTS, {"id": appliance.id}):
         verdict = reported.get(cmd_id)
         latest = verdict.to_json() if verdict and not _is_overtaken(verdict, state) else None
         if latest != held:

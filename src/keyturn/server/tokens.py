@@ -23,4 +23,4 @@ def issue(tx: Transaction, kind: TokenKind, subject: str) -> str:
 
 
 def subject_of(tx: Transaction, kind: TokenKind, token: str) -> str | None:
-    return tx.scalar(_SUBJECT, {"sha256": digest(token.encode()), "kind": kind})
+    return tx.connection().scalar(_SUBJECT, {"sha256": digest(token.encode()), "kind": kind})

@@ -34,6 +34,7 @@ def view(command: CommandRow) -> CommandView:
         outcome=command.outcome,
         verdict=_verdict(command),
         want_output=command.want_output,
+        closed=command.closed,
         revision=command.revision,
     )
 

@@ -1,4 +1,4 @@
-"""Long polls wait here, holding no thread and no connection. A topic is an installId or a cmdId."""
+"""Long polls wait here, holding no thread and no connection. A topic names what has changed."""
 
 import asyncio
 from collections.abc import Awaitable, Callable, Iterable, Iterator

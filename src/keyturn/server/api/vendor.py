@@ -101,13 +101,13 @@ async def show_command(
     revision: int | None = None,
     wait: Annotated[float, Query(ge=0, allow_inf_nan=False)] = 0,
 ) -> CommandView:
-    """Held for up to `wait` seconds while the command is still at `revision`."""
+    """Held for up to `wait` seconds: until it is past `revision` or, with none, `closed`."""
     db = database(request)
     return await db.wakeups.watch(
-        cmd_id,
+        commands.closing_topic(cmd_id) if revision is None else cmd_id,
         wait,
         read=lambda: db.read(lambda tx: views.view(commands.get(tx, cmd_id))),
-        done=lambda view: view.revision != revision,
+        done=lambda view: view.closed if revision is None else view.revision != revision,
     )
 
 
