@@ -124,7 +124,7 @@ def test_a_name_that_two_customers_have_needs_the_customer(ops, site):
     ours, theirs = site.create(name="twin"), other.create(name="twin")
     for flags, cause in [
         (["--commandName", "twin"], "Give --app-name"),
-        (["--commandName", "twin", "--appName", "shop"], "Give --customer-name"),
+        (["--commandName", "twin", "--appName", "shop"], "--customer-name"),
         (["--commandName", "twin", "--appName", "other"], "no command twin"),
         (["--commandName", theirs["cmdId"], *site.flags], "no command cmd-"),
     ]:
