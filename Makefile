@@ -9,7 +9,7 @@ demo: .venv/.runtime
 	@$(BIN)/keyturn demo
 
 test: lint
-	$(BIN)/pytest --numprocesses 4 --dist worksteal --cov $(ARGS)
+	$(BIN)/pytest --numprocesses 4 --dist loadfile --cov $(ARGS)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -16,7 +16,19 @@ TEMPORARY_PREFIX = ".tmp-"
 
 def state_dir() -> Path:
     """Where Keyturn keeps things when no setting says otherwise."""
-    return Path(os.environ.get("XDG_STATE_HOME") or Path.home() / ".local/state") / "keyturn"
+    return Path(os.environ.get("XDG_STATE_HOME") or home() / ".local/state") / "keyturn"
+
+
+def config_dir() -> Path:
+    return Path(os.environ.get("XDG_CONFIG_HOME") or home() / ".config") / "keyturn"
+
+
+def home() -> Path:
+    """A container's user may have none."""
+    try:
+        return Path.home()
+    except RuntimeError:
+        return Path("/nonexistent")
 
 
 def path_in_address(address: str) -> Path | None:

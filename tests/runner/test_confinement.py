@@ -123,7 +123,7 @@ def test_what_nothing_can_hide_stops_every_command(rig, host, opened, advice):
 def test_ordinary_things_still_work(rig, host):
     runner = rig.child(host, [make_vault(rig, host)])
     attempts = {
-        "ls / /tmp",
+        "ls /etc /usr/bin .",
         "cat /etc/passwd /proc/meminfo /proc/1/stat",
         "echo > /dev/null; head -c 1 /dev/urandom",
         "cat <(echo) <<< here",
@@ -133,6 +133,14 @@ def test_ordinary_things_still_work(rig, host):
         "mktemp",
     }
     assert possible(runner, attempts) == attempts
+
+
+@on(*CONFINING)
+def test_names_in_a_hidden_directory_cannot_be_listed(rig, host):
+    vault = make_vault(rig, host)
+    listable = possible(rig.child(host, [vault]), [f"ls {vault}", f"ls {vault}/pins", "ls /"])
+    assert listable == ({"ls /"} if host.uid == 0 else set())
+    assert possible(rig.child(host, [rig.path / "on-another-host"]), ["ls /"]) == {"ls /"}
 
 
 @on(*CONFINING)

@@ -52,7 +52,8 @@ def open_runner(settings: Settings) -> Runner:
         *map(files.path_in_address, (settings.vault, settings.store)),
         settings.install_token_file,
     )
-    hidden = [place for place in places if place]
+    # A customer or a vendor on the same machine keeps a key or a database in the last two.
+    hidden = [*filter(None, places), files.config_dir(), files.state_dir()]
     if settings.runner:
         return Runner.at(settings.runner, hidden)
     return Runner.child(hidden, settings.caps)

@@ -19,8 +19,7 @@ _PASSPHRASE_BYTES = 1023
 
 
 def default_key() -> str:
-    config = os.environ.get("XDG_CONFIG_HOME") or Path.home() / ".config"
-    return str(Path(config, "keyturn", "signing-key.pem"))
+    return str(files.config_dir() / "signing-key.pem")
 
 
 def open_key(address: str) -> "KeyFile":

@@ -1,0 +1,1 @@
+"""The whole story on one machine, through the real command line."""

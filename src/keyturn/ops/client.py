@@ -79,15 +79,15 @@ class ControlPlane:
         if is_id("cmd", name):
             command = self._ask("GET", f"/commands/{name}", CommandView)
             found = [command] if _belongs(command, app_name, customer_name) else []
-        elif app_name is None:
-            raise BadInput("a command's name is looked up within an app. Give --app-name too.")
         else:
             found = self.commands(app_name, customer_name, name)
         if not found:
             raise BadInput(f"no command {name} was found there. See `keyturn ops command list`.")
         if len(found) > 1:
-            customers = ", ".join(sorted(command.customer_name for command in found)[:10])
-            raise BadInput(f"several customers have a {name}: {customers}. Give --customer-name.")
+            installs = ", ".join(sorted(f"{c.app_name} at {c.customer_name}" for c in found)[:10])
+            raise BadInput(
+                f"several installs have a {name}: {installs}. Give --app-name and --customer-name."
+            )
         return found[0]
 
     def next_change(self, command: CommandView, seconds: float) -> CommandView:

@@ -56,6 +56,8 @@ class Command:
             hidden=exposed.usable if own_uid else exposed.usable | {self.host.base},
             fixed=exposed.movable | socket.movable,
             own=self.workspace.path,
+            # The names in a directory store would confirm a guess at unreleased output.
+            hide_names=not own_uid and any(map(os.path.isdir, exposed.usable)),
         )
 
     def _become_bash(self, environment: dict[str, str], ruleset: int | None) -> NoReturn:

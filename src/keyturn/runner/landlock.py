@@ -15,8 +15,8 @@ _CREATE_RULESET, _ADD_RULE, _RESTRICT_SELF = 444, 445, 446
 _ASK_VERSION = 1
 _PATH_BENEATH = 1
 
-# Listing is left alone: it could not be allowed on / without being allowed everywhere.
 _READ_AND_WRITE = 0b11 << 1
+_LIST = 1 << 3  # It cannot be allowed on / without being allowed everywhere.
 _REMOVE = 0b11 << 4  # Renaming needs it too.
 _MAKE = 0b111_1111 << 6
 _REFER = 1 << 13  # Since version 2.
@@ -33,12 +33,15 @@ def version() -> int:
         return 0
 
 
-def build(*, hidden: set[Path], fixed: set[Path], own: Path) -> int:
+def build(*, hidden: set[Path], fixed: set[Path], own: Path, hide_names: bool) -> int:
     """A ruleset that bars all use of what is `hidden`, except for `own`, and bars moving or
     removing what is `fixed`. The paths must lead through no symbolic link.
+
+    `hide_names` bars listing what is hidden too, and with it every directory above that.
     """
     abi = syscall(_CREATE_RULESET, None, 0, _ASK_VERSION)
     use = _READ_AND_WRITE | _MAKE | (_REFER if abi >= 2 else 0) | (_TRUNCATE if abi >= 3 else 0)
+    use |= _LIST if hide_names else 0
     scopes = _SIGNALS_AND_ABSTRACT_SOCKETS if abi >= 6 else 0
     attributes = struct.pack("=QQQ", use | _REMOVE, 0, scopes)
     ruleset = syscall(_CREATE_RULESET, attributes, len(attributes), 0)

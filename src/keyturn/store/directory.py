@@ -49,7 +49,8 @@ class DirectoryStore:
         with _trying("write", path := self._path(name)), ExitStack() as stack:
             with _trying("write", path, NotWritten):
                 files.make_directories(path.parent)
-                file = stack.enter_context(files.staged(path.parent))
+                # Staged apart, so that whoever lists the log sees nothing but entries.
+                file = stack.enter_context(files.staged(self.root))
                 file.write(data)
             return file.link(path)
 
