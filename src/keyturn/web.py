@@ -1,11 +1,16 @@
 """The one HTTP client: HTTPS unless told otherwise, no redirects, and a limit on every reply."""
 
 import ipaddress
+import math
 import os
 import ssl
 import time
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import partial
+from http.cookiejar import CookieJar, DefaultCookiePolicy
+from typing import Any
 
 import httpx
 
@@ -17,6 +22,8 @@ TIMEOUT_SECONDS = 15.0
 _CONNECT_SECONDS = 5.0
 _ERROR_BYTES = 4096
 _CA_VARIABLES = ("SSL_CERT_FILE", "REQUESTS_CA_BUNDLE", "CURL_CA_BUNDLE")
+
+_headers_due = ContextVar("headers_due", default=math.inf)
 
 
 class HttpError(Unavailable):
@@ -100,7 +107,12 @@ class Client:
         limits = httpx.Timeout(timeout, connect=_CONNECT_SECONDS)
         try:
             with self._client.stream(
-                method, self._base + path, content=body, headers=headers, timeout=limits
+                method,
+                self._base + path,
+                content=body,
+                headers=headers,
+                timeout=limits,
+                extensions={"trace": partial(_time_the_headers, timeout)},
             ) as response:
                 if not response.is_success:
                     raise HttpError(self.origin, response.status_code, self._detail(response))
@@ -118,7 +130,7 @@ class Client:
             ) from None
 
     def _read(self, response: httpx.Response, limit: int, timeout: float) -> bytes:
-        # httpx times each read alone, which a server that drips bytes would never trip.
+        # A server that drips bytes would never trip the timeout of a single read.
         deadline = time.monotonic() + 4 * timeout
         data = bytearray()
         for chunk in response.iter_raw():
@@ -138,6 +150,21 @@ class Client:
         return detail[:500] if isinstance(detail, str) else ""
 
 
+def _time_the_headers(timeout: float, event: str, details: dict[str, Any]) -> None:
+    """httpx times each read alone, so endless headers or 1xx replies would hold a call for ever."""
+    if event.endswith((".connect_tcp.complete", ".start_tls.complete")):
+        stream = details["return_value"]
+        stream.read = partial(_read_in_time, stream.read)
+    elif event.startswith("http11.receive_response_headers."):
+        _headers_due.set(time.monotonic() + timeout if event.endswith(".started") else math.inf)
+
+
+def _read_in_time(read: Callable[..., bytes], *arguments: Any, **options: Any) -> bytes:
+    if time.monotonic() > _headers_due.get():
+        raise httpx.ReadTimeout("timed out")
+    return read(*arguments, **options)
+
+
 def _client_for(url: httpx.URL) -> httpx.Client:
     plain = url.scheme == "http"
     try:
@@ -147,6 +174,8 @@ def _client_for(url: httpx.URL) -> httpx.Client:
             # A proxy would take plain loopback traffic, token included, off this machine.
             trust_env=not (plain and _is_loopback(url.host)),
             headers={"User-Agent": f"keyturn/{__version__}", "Accept-Encoding": "identity"},
+            # One cookie that is not ASCII would make every later call invalid.
+            cookies=CookieJar(DefaultCookiePolicy(allowed_domains=[])),
         )
     except (httpx.InvalidURL, ImportError, ValueError):
         # Their text quotes the proxy's URL, which can hold a password.

@@ -63,3 +63,15 @@ def test_a_blob_changed_in_the_store_is_not_handed_over(lab, worker, ran):
     next(lab.store.glob("output/*/*/stdout")).write_bytes(b"the OUTPUT")
     worker.settle()
     assert not lab.plane.blobs
+
+
+def test_a_revocation_ends_an_upload_that_is_under_way(lab, worker, ran):
+    def revoke_first(put_blob, blob, chunks):
+        lab.write(f"revoked/{ran['cmdId']}")
+        worker.cycle()
+        put_blob(blob, chunks)
+
+    worker.line.once("put_blob", revoke_first)
+    want(lab, ran, lab.release(ran))
+    worker.settle()
+    assert not lab.plane.blobs

@@ -243,3 +243,51 @@ def test_the_status_has_the_sound_pins_and_the_grants_that_are_on(lab, worker):
     assert status["pins"] == [{"name": "first", "fingerprint": lab.customer.fingerprint}]
     assert status["grants"] == [on]
     assert (status["vault"], status["store"]) == (lab.vault.as_uri(), lab.store.as_uri())
+
+
+def test_a_backlog_on_a_slow_store_delays_no_cancel_revocation_or_result(lab, worker):
+    running = lab.submit("wait")
+    worker.settle()
+    queued = [lab.submit() for _ in range(10)]
+
+    def slowly(create, name, data):
+        lab.clock.advance(1)
+        lab.write(f"revoked/{running['cmdId']}")
+        worker.let_runs_end()
+        return create(name, data)
+
+    worker.store.instead["create"] = slowly
+    worker.poll()
+    worker.cycle()
+    assert (lab.runs(), worker.health.wake.is_set()) == (2, True)
+    worker.cycle()
+    assert lab.statement("outputIntegrity", queued[0])
+    assert not worker.runner.waiting
+
+
+def test_a_cancel_that_arrives_during_a_cycle_is_heeded(lab, worker):
+    first, second = lab.submit(), lab.submit()
+
+    def cancel_both(create, name, data):
+        lab.plane.put(*(item(r, lab.customer.approve(r), cancel=True) for r in (first, second)))
+        worker.poll()
+        return create(name, data)
+
+    worker.store.once("create", cancel_both)
+    worker.settle()
+    assert lab.statement("outputIntegrity", first)["outcome"] == "failedToStart"
+    assert (lab.plane.verdict(second), lab.runs()) == (("cancelled", []), 0)
+
+
+def test_after_a_restart_a_waiting_withhold_is_seen_before_a_grant_releases(lab, worker):
+    request = lab.request("wait")
+    lab.plane.put(item(request, lab.grant(request, level="FullyPreApprove")))
+    worker.settle()
+    lab.set_policy(paused=True)
+    worker.runner.finish()
+    worker.settle()
+    lab.plane.put(*(item(lab.request()) for _ in range(150)))
+    lab.plane.put(item(request, lab.release(request, decision="reject")))
+    lab.delete("policy")
+    lab.worker().settle()
+    assert lab.statement("outputApproval", request)["decision"] == "reject"

@@ -12,7 +12,12 @@ def offer(body="true", *, approved=False, consents=(), **fields):
 
 
 def take(inbox, *offers, afresh=False):
-    return inbox.take(offers, None, afresh=afresh)
+    before = inbox.version
+    if afresh:
+        inbox.begin_listing()
+    inbox.take(offers)
+    inbox.end_listing()
+    return inbox.version != before
 
 
 def test_only_a_change_is_news():

@@ -195,3 +195,16 @@ def test_another_installs_log_is_not_taken_over(lab, worker):
     with pytest.raises(LogBroken, match="belongs to shop-acme, which KEYTURN_INSTALL_ID"):
         lab.worker(install_id="shop-other").cycle()
     assert len(lab.entries()) == 1
+
+
+def test_proof_of_a_rollback_is_kept_though_no_cycle_saw_it_at_once(lab, worker):
+    lab.submit()
+    worker.settle()
+    for path in lab.entry_paths()[1:]:
+        path.unlink()
+    restarted = lab.worker()
+    restarted.cycle()
+    restarted.poll()
+    lab.plane.logs.clear()
+    failing_cycle(restarted, LogBroken)
+    assert lab.runs() == 1

@@ -1,3 +1,4 @@
+from keyturn.store import StoreUnavailable
 from tests.support.parties import item
 
 DAY = 86_400
@@ -40,3 +41,14 @@ def test_a_running_commands_files_stay(lab, worker):
     lab.clock.advance(31 * DAY)
     worker.parts.retention.tidy()
     assert kept(lab) == {request["cmdId"]}
+
+
+def test_one_file_that_cannot_be_removed_keeps_no_other(lab, worker):
+    def refuse(delete, name):
+        raise StoreUnavailable("denied")
+
+    lab.submit(), lab.submit()
+    worker.settle().store.once("delete", refuse)
+    lab.clock.advance(31 * DAY)
+    worker.parts.retention.tidy()
+    assert len([path for path in lab.store.glob("output/**/*") if path.is_file()]) == 1

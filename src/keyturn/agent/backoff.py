@@ -13,7 +13,11 @@ SHORTEST_SECONDS = 0.2
 LONGEST_SECONDS = 10
 
 
-def keep_trying(action: Callable[[], T], give_up: threading.Event | None = None) -> T:
+def keep_trying(
+    action: Callable[[], T],
+    longest: float = LONGEST_SECONDS,
+    give_up: threading.Event | None = None,
+) -> T:
     """Call until it does not raise Unavailable. Once `give_up` is set, that error is let out."""
     event = give_up or threading.Event()
 
@@ -22,7 +26,7 @@ def keep_trying(action: Callable[[], T], give_up: threading.Event | None = None)
 
     return Retrying(
         retry=retry_if_exception_type(Unavailable),
-        wait=wait_random_exponential(SHORTEST_SECONDS, max=LONGEST_SECONDS, min=SHORTEST_SECONDS),
+        wait=wait_random_exponential(SHORTEST_SECONDS, max=longest, min=SHORTEST_SECONDS),
         stop=stop_when_event_set(event),
         sleep=pause,
         reraise=True,

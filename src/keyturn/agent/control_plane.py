@@ -10,7 +10,7 @@ from keyturn import files, web
 from keyturn.agent.settings import Settings
 from keyturn.errors import BadInput, Unavailable
 from keyturn.protocol import limits
-from keyturn.protocol.encoding import Malformed
+from keyturn.protocol.encoding import Malformed, load_what_can_be
 from keyturn.protocol.envelope import Envelope, Signed, open_log_statement
 from keyturn.protocol.model import Count, Message
 from keyturn.protocol.output import Blob
@@ -42,7 +42,7 @@ class Reply:
 
 def read_reply(data: bytes) -> Reply:
     """Raises Malformed. Items stay unread, so that a bad one spoils nothing else."""
-    reply = _LooseReply.from_json(data)
+    reply = _LooseReply.from_value(load_what_can_be(data))
     try:
         last = open_log_statement(Envelope.from_value(reply.last))
     except Malformed:

@@ -1,6 +1,7 @@
 """Handing released output to a control plane that asks for it: the blobs, or fresh links."""
 
 import threading
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import structlog
@@ -10,16 +11,20 @@ from keyturn.agent.control_plane import ControlPlane
 from keyturn.agent.health import note_failure
 from keyturn.agent.seals import Seals
 from keyturn.errors import Unavailable
-from keyturn.protocol.output import BlobMismatch
+from keyturn.protocol.output import Blob, BlobMismatch
 from keyturn.protocol.wire import Links
 from keyturn.rules.history import Progress
 from keyturn.store import Store, StoreUnavailable
 
 # While the control plane goes on asking for one command, answers come ever more slowly.
 _FIRST_PAUSE_SECONDS = 1.0
-_LONGEST_PAUSE_SECONDS = 120.0
+_LONGEST_PAUSE_SECONDS = 30.0
 
 logger = structlog.get_logger()
+
+
+class _NoLongerAllowed(Exception):
+    pass
 
 
 @dataclass
@@ -54,6 +59,8 @@ class Courier:
         try:
             self._deliver(errand.progress)
             logger.info("output handed over", cmd_id=errand.progress.cmd_id)
+        except _NoLongerAllowed:
+            logger.info("hand-over stopped", cmd_id=errand.progress.cmd_id)
         except Unavailable as error:
             note_failure(f"handing over the output of {errand.progress.cmd_id}", error)
         errand.due = self._clock.monotonic() + errand.pause
@@ -68,6 +75,16 @@ class Courier:
             return
         for blob in payloads.blobs().values():
             try:
-                self._control_plane.put_blob(blob, blob.checked(self._store.stream(blob.name)))
+                self._check_allowed(progress)
+                self._control_plane.put_blob(blob, self._chunks(progress, blob))
             except BlobMismatch as error:
                 raise StoreUnavailable(f"{error}: it was changed in the store.") from None
+
+    def _chunks(self, progress: Progress, blob: Blob) -> Iterator[bytes]:
+        for chunk in blob.checked(self._store.stream(blob.name)):
+            self._check_allowed(progress)
+            yield chunk
+
+    def _check_allowed(self, progress: Progress) -> None:
+        if progress.cmd_id not in self._errands:
+            raise _NoLongerAllowed

@@ -1,5 +1,6 @@
 """The decide cycle (section 7). It is the only writer of the log and starter of commands."""
 
+import threading
 from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import datetime
@@ -26,6 +27,9 @@ from keyturn.rules.offer import Offer
 from keyturn.store import StoreUnavailable
 from keyturn.vault import VaultUnavailable
 
+# Starts, and then releases, get this long in a cycle, so that a backlog delays no revocation.
+_TURN_SECONDS = 0.5
+
 
 @dataclass(frozen=True)
 class Cycle:
@@ -39,6 +43,7 @@ class Cycle:
     courier: Courier
     report: Report
     clock: Clock
+    wake: threading.Event
 
     def run(self) -> None:
         """Raises VaultUnavailable or StoreUnavailable, having started and released nothing more."""
@@ -60,7 +65,7 @@ class Cycle:
         self.results.record_abandoned()
         if unread:
             raise unread
-        self.starts.follow_through(work)
+        self.starts.follow_through()
         self.pool.check_runner()
         holds = self._decide_commands(work) | self._decide_releases(work)
         self._answer_wants(work)
@@ -81,15 +86,15 @@ class Cycle:
                 self.pool.stop(cmd_id, "cancelled")
 
     def _decide_commands(self, work: Work) -> dict[str, Hold]:
-        holds, at = {}, self.view.latest()
+        holds, at, until = {}, self.view.latest(), self.clock.monotonic() + _TURN_SECONDS
         for offer in work.offers.values():
             decide = partial(self._rule_on, offer)
             verdict = decide(at)
-            if isinstance(verdict, Ruling):
+            if isinstance(verdict, Ruling) and self._may_act(offer.cmd_id, work, until):
                 verdict = self._act(decide, partial(self._record_command, offer))
-                self.starts.follow_through(work)
+                self.starts.follow_through()
                 at = self.view.latest()
-            if verdict and offer.cmd_id not in self.log.history.commands:
+            if isinstance(verdict, Hold):
                 holds[offer.cmd_id] = verdict
         return holds
 
@@ -103,16 +108,17 @@ class Cycle:
         return self.starts.record(cast(Request, offer.request), ruling, now)
 
     def _decide_releases(self, work: Work) -> dict[str, Hold]:
-        holds, at = {}, self.view.latest()
+        holds, at, until = {}, self.view.latest(), self.clock.monotonic() + _TURN_SECONDS
         for progress in list(self.log.history.unreleased.values()):
             offer = work.offers.get(progress.cmd_id)
-            if not offer and not progress.release_grants:
+            # A grant releases without an item, but not before a waiting `reject` could arrive.
+            if not offer and not (progress.release_grants and work.listed):
                 continue
             decide = partial(self._rule_on_release, progress, offer)
             verdict = decide(at)
-            if isinstance(verdict, Ruling):
+            if isinstance(verdict, Ruling) and self._may_act(progress.cmd_id, work, until):
                 verdict = self._act(decide, partial(self._record_release, progress))
-            if verdict and offer:
+            if isinstance(verdict, Hold) and offer:
                 holds[progress.cmd_id] = verdict
         return holds
 
@@ -127,6 +133,15 @@ class Cycle:
     def _record_release(self, progress: Progress, ruling: Ruling, now: datetime) -> bool:
         output = self.seals.open(progress)
         return self.log.append(entries.output_approval(self.log, output, ruling, now))
+
+    def _may_act(self, cmd_id: str, work: Work, until: float) -> bool:
+        """If the item has been replaced or the turn is over, the next cycle decides, at once."""
+        if self.clock.monotonic() <= until and self.inbox.current(cmd_id) is work.offers.get(
+            cmd_id
+        ):
+            return True
+        self.wake.set()
+        return False
 
     def _act(
         self,

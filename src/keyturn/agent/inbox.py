@@ -21,6 +21,9 @@ class Work:
 
     offers: Mapping[str, Offer]
     last: Signed[LogStatement] | None
+    """The newest statement of ours that the control plane has ever shown."""
+    listed: bool
+    """Whether the control plane has had its chance to show every open command."""
     version: int
 
 
@@ -30,6 +33,9 @@ class Inbox:
         self.overflowed = False
         """Whether an offer was dropped for lack of room since the last full listing."""
         self._lock = threading.Lock()
+        self._listed = False
+        # Offers from before the listing that is under way, which it has not brought again.
+        self._unconfirmed: set[str] = set()
         self._offers: dict[str, Offer] = {}
         self._last: Signed[LogStatement] | None = None
         self._bytes = 0
@@ -39,24 +45,36 @@ class Inbox:
 
     def work(self) -> Work:
         with self._lock:
-            return Work(dict(self._offers), self._last, self.version)
+            return Work(dict(self._offers), self._last, self._listed, self.version)
 
-    def take(
-        self, offers: Iterable[Offer], last: Signed[LogStatement] | None, *, afresh: bool
-    ) -> bool:
-        """Say whether an offer changed. `afresh` drops those that do not come again."""
+    def current(self, cmd_id: str) -> Offer | None:
+        return self._offers.get(cmd_id)
+
+    def witness(self, last: Signed[LogStatement]) -> None:
+        """Comes before a reply's offers, so that no cycle has them without proof of a rollback."""
         with self._lock:
-            # Before any offer, so that no cycle sees a command without the proof of a rollback.
-            self._last = last
-            before, absent = self.version, set(self._offers if afresh else ())
-            self.overflowed &= not afresh
+            if not self._last or last.statement.seq > self._last.statement.seq:
+                self._last = last
+
+    def begin_listing(self) -> None:
+        self._unconfirmed, self.overflowed = set(self._offers), False
+
+    def take(self, offers: Iterable[Offer]) -> None:
         # Offers are parsed as they are drawn, so the lock is not held across the loop.
         for offer in offers:
-            absent.discard(offer.cmd_id)
+            self._unconfirmed.discard(offer.cmd_id)
             self._put(offer)
-        for cmd_id in absent:
-            self._put(Offer(cmd_id, None, closed=True))
-        return self.version != before
+
+    def end_listing(self) -> None:
+        while self._unconfirmed:
+            self._put(Offer(self._unconfirmed.pop(), None, closed=True))
+        self.stop_waiting()
+
+    def stop_waiting(self) -> None:
+        """The first listing has ended, or a poll has failed."""
+        with self._lock:
+            self.version += not self._listed
+            self._listed = True
 
     def _put(self, offer: Offer) -> None:
         with self._lock:

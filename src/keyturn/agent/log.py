@@ -61,13 +61,10 @@ class Log:
 
     def check_holds(self, shown: Signed[LogStatement] | None) -> None:
         """A statement of ours that only the control plane has proves the store rolled back."""
-        witness = self._lacking or shown
-        if witness is None or not self.head.owns(witness.statement):
-            return
-        seq = witness.statement.seq
-        self._lacking = witness
-        if seq >= self.head.length or self.read(seq).signed.digest != witness.digest:
-            raise self.broken(seq, "the control plane holds this statement and the store does not")
+        for witness in filter(None, (self._lacking, shown)):
+            seq, self._lacking = witness.statement.seq, witness
+            if seq >= self.head.length or self.read(seq).signed.digest != witness.digest:
+                raise self.broken(seq, "the control plane holds this entry and the store does not")
         self._lacking = None
 
     def draft(self, kind: type[L], now: datetime, **fields: Any) -> Logged[L]:

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import structlog
 
 from keyturn.agent import heartbeat, metrics
-from keyturn.agent.backoff import keep_trying
+from keyturn.agent.backoff import LONGEST_SECONDS, keep_trying
 from keyturn.agent.health import Health, dependency_of, note_failure
 from keyturn.agent.parts import Parts
 from keyturn.errors import Unavailable
@@ -32,6 +32,7 @@ class Loops:
         self._store = store
         self._health = health
         self._interval = interval
+        self._longest_pause = min(max(2 * interval, 1), LONGEST_SECONDS)
         self._others_started = False
         self._mirror_tried = threading.Event()
         metrics.MIRROR_BACKLOG.set_function(self._mirror.backlog)
@@ -94,7 +95,7 @@ class Loops:
             self._mirror.wake.wait()
             self._mirror.wake.clear()
             while self._mirror.backlog():
-                keep_trying(self._push)
+                keep_trying(self._push, self._longest_pause)
 
     def _push(self) -> None:
         try:
@@ -107,7 +108,7 @@ class Loops:
         # A control plane may refuse polls from an appliance that has not registered.
         self._mirror_tried.wait(self._interval)
         while True:
-            if keep_trying(self._poll):
+            if keep_trying(self._poll, self._longest_pause):
                 self._health.wake.set()
                 self._cycle.report.wait_for(self._cycle.inbox.version, _VERDICT_SECONDS)
             if pause := self._poller.pause_owed():

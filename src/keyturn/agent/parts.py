@@ -54,20 +54,22 @@ def assemble(settings: Settings, identity: Identity, outside: Outside, health: H
     pool = Pool(outside.runner, shelf, settings.workers, clock, health)
     view = View(outside.vault, log, clock, frozenset(TIERS))
     seals = Seals(log, identity.sealing_secret)
+    inbox = Inbox()
     cycle = Cycle(
-        inbox=Inbox(),
+        inbox=inbox,
         log=log,
         view=view,
-        starts=Starts(log, view, pool, clock),
+        starts=Starts(inbox, log, view, pool, clock),
         pool=pool,
         results=Results(log, seals, pool, shelf, clock),
         seals=seals,
         courier=Courier(outside.control_plane, store, seals, clock),
         report=Report(outside.vault.address, store.address),
         clock=clock,
+        wake=health.wake,
     )
     mirror = Mirror(outside.control_plane, log)
-    poller = Poller(outside.control_plane, cycle.inbox, log, mirror, clock, settings.interval)
+    poller = Poller(outside.control_plane, inbox, log, mirror, clock, settings.interval)
     retention = Retention(store, log.history, clock, settings.retention_days)
 
     def hear(statement: LogStatement) -> None:

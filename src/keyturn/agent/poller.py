@@ -5,10 +5,12 @@ from collections.abc import Iterator
 import structlog
 
 from keyturn.agent.clock import Clock
-from keyturn.agent.control_plane import ControlPlane
+from keyturn.agent.control_plane import ControlPlane, Reply
 from keyturn.agent.inbox import Inbox
 from keyturn.agent.log import Log
 from keyturn.agent.mirror import Mirror
+from keyturn.errors import Unavailable
+from keyturn.protocol import limits
 from keyturn.protocol.encoding import Malformed
 from keyturn.protocol.wire import Poll, Status
 from keyturn.rules.offer import Offer, read_offer
@@ -53,21 +55,32 @@ class Poller:
             reply = self._control_plane.poll(
                 Poll(appliance_id=appliance_id, cursor=cursor, wait=self._wait, status=status)
             )
-        except HttpError as error:
-            if error.status in (404, 409):
+        except Unavailable as error:
+            self._inbox.stop_waiting()
+            if isinstance(error, HttpError) and error.status in (404, 409):
                 self._mirror.rewind(None)
             raise
         if sent is not None and reply.next < sent:
             self._mirror.rewind(reply.next)
         self._cursor = reply.cursor
-        afresh = cursor == 0 or reply.cursor < cursor
-        news = self._inbox.take(_offers(reply.items), reply.last, afresh=afresh)
+        news = self._deliver(reply, afresh=cursor == 0 or reply.cursor < cursor)
         self._pay(_SECONDS_WITH_NEWS if news else min(_SECONDS_WITHOUT, self._wait))
         return news or reply.next > self._log.head.length
 
     def pause_owed(self) -> float:
         """Zero, unless the control plane keeps answering at once."""
         return max(0.0, self._paid_until - self._clock.monotonic())
+
+    def _deliver(self, reply: Reply, *, afresh: bool) -> bool:
+        inbox, before = self._inbox, self._inbox.version
+        if reply.last and self._log.head.owns(reply.last.statement):
+            inbox.witness(reply.last)
+        if afresh:
+            inbox.begin_listing()
+        inbox.take(_offers(reply.items))
+        if len(reply.items) != limits.REPLY_ITEMS:
+            inbox.end_listing()
+        return inbox.version != before
 
     def _next_cursor(self) -> int:
         now = self._clock.monotonic()

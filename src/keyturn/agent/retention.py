@@ -6,11 +6,12 @@ from datetime import timedelta
 import structlog
 
 from keyturn.agent.clock import Clock
+from keyturn.agent.health import note_failure
 from keyturn.protocol import names
 from keyturn.protocol.record import State
 from keyturn.protocol.statements import LogStatement, OutputApproval
 from keyturn.rules.history import History
-from keyturn.store import Store
+from keyturn.store import Store, StoreUnavailable
 
 _LONGEST_PAUSE = timedelta(hours=1)
 _SHORTEST_PAUSE = timedelta(seconds=2)
@@ -57,7 +58,14 @@ class Retention:
         return progress.state if progress else None
 
     def _delete(self, doomed: list[str]) -> None:
+        """One file that cannot be removed keeps no other. The next sweep tries it again."""
+        failures = []
         for name in doomed:
-            self._store.delete(name)
-        if doomed:
-            logger.info("removed files from the store", count=len(doomed))
+            try:
+                self._store.delete(name)
+            except StoreUnavailable as error:
+                failures.append(error)
+        if failures:
+            note_failure(f"removing {len(failures)} files", failures[0])
+        if len(doomed) > len(failures):
+            logger.info("removed files from the store", count=len(doomed) - len(failures))

@@ -5,7 +5,7 @@ from datetime import datetime
 
 from keyturn.agent import entries
 from keyturn.agent.clock import Clock
-from keyturn.agent.inbox import Work
+from keyturn.agent.inbox import Inbox
 from keyturn.agent.log import Log
 from keyturn.agent.pool import Pool
 from keyturn.agent.view import View
@@ -27,7 +27,8 @@ class _Intent:
 
 
 class Starts:
-    def __init__(self, log: Log, view: View, pool: Pool, clock: Clock) -> None:
+    def __init__(self, inbox: Inbox, log: Log, view: View, pool: Pool, clock: Clock) -> None:
+        self._inbox = inbox
         self._log = log
         self._view = view
         self._pool = pool
@@ -43,17 +44,17 @@ class Starts:
             self.intents[request.command.cmd_id] = _Intent(approval, self._clock.monotonic())
         return self._log.append(approval)
 
-    def follow_through(self, work: Work) -> None:
+    def follow_through(self) -> None:
         """Start each command whose approval this process wrote, or else say why not."""
         for cmd_id, intent in list(self.intents.items()):
             progress = self._log.history.executing.get(cmd_id)
             if progress and progress.worker == self._log.worker:
-                offer = work.offers.get(cmd_id)
-                self._start(cmd_id, intent, cancelled=bool(offer and offer.cancel))
+                self._start(cmd_id, intent)
             del self.intents[cmd_id]
 
-    def _start(self, cmd_id: str, intent: _Intent, *, cancelled: bool) -> None:
-        permit = permit_start(intent.approval, cancelled, self._view.fresh())
+    def _start(self, cmd_id: str, intent: _Intent) -> None:
+        at, offer = self._view.fresh(), self._inbox.current(cmd_id)
+        permit = permit_start(intent.approval, bool(offer and offer.cancel), at)
         if isinstance(permit, Code):
             self._pool.refuse(
                 cmd_id, f"consent ended between its approval and its start ({permit})"

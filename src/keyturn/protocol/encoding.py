@@ -4,6 +4,7 @@ import base64
 import hashlib
 import json
 import re
+from collections.abc import Callable
 from datetime import UTC, datetime
 from typing import Any
 
@@ -15,6 +16,8 @@ from keyturn.text import decode
 
 # Newer Pythons read hour 24, which would give midnight a second spelling.
 _TIME = re.compile(r"\d{4}-\d\d-\d\dT(?!24)\d\d:\d\d:\d\dZ", re.ASCII)
+_STRING_OR_BRACKET = re.compile(r'"(?:[^"\\]++|\\.)*+"?|[][{}]', re.DOTALL)
+_DEPTH = 32
 
 
 class Malformed(Refused):
@@ -70,11 +73,20 @@ def canonical(value: Any) -> bytes:
 
 def load_json(data: bytes) -> object:
     """Parse JSON, in UTF-8 or UTF-16. A name given twice has no one meaning, and is refused."""
+    return _load(data, lambda text: json.loads(text, object_pairs_hook=_unique))
+
+
+def load_what_can_be(data: bytes) -> object:
+    """Like `load_json`, but a part that it would refuse becomes null and spoils no other."""
+    return _load(data, _forgiving)
+
+
+def _load(data: bytes, parse: Callable[[str], object]) -> object:
     # Parsed values take many times the room of their text, so they are counted first.
     if len(data) > limits.JSON_VALUES and sum(map(data.count, b",[{")) > limits.JSON_VALUES:
         raise Malformed(f"JSON with over {limits.JSON_VALUES:,} values")
     try:
-        return json.loads(decode(data), object_pairs_hook=_unique)
+        return parse(decode(data))
     except json.JSONDecodeError as error:
         raise Malformed(f"not JSON (line {error.lineno}, column {error.colno})") from None
     except UnicodeDecodeError:
@@ -88,3 +100,31 @@ def _unique(pairs: list[tuple[str, object]]) -> dict[str, object]:
     if len(value) != len(pairs):
         raise Malformed("JSON that gives one name twice")
     return value
+
+
+def _forgiving(text: str) -> object:
+    decoder = json.JSONDecoder(
+        object_pairs_hook=lambda pairs: value if len(value := dict(pairs)) == len(pairs) else None,
+        parse_int=lambda digits: int(digits) if len(digits) < 100 else None,
+    )
+    try:
+        return decoder.decode(text)
+    except RecursionError:
+        return decoder.decode(_pruned(text))
+
+
+def _pruned(text: str) -> str:
+    """The same JSON with null for whatever lies too deep."""
+    kept, start, depth = [], 0, 0
+    for count, token in enumerate(_STRING_OR_BRACKET.finditer(text)):
+        if count > 4 * limits.JSON_VALUES:
+            raise RecursionError
+        if token[0] in "[{":
+            depth += 1
+            if depth == _DEPTH:
+                kept.append(text[start : token.start()] + "null")
+        elif token[0] in "]}":
+            if depth == _DEPTH:
+                start = token.end()
+            depth -= 1
+    return "".join(kept) + (text[start:] if depth < _DEPTH else "")

@@ -30,8 +30,12 @@ REPLY_ITEMS = 100
 MESSAGE_BYTES = 32 * MIB
 JSON_VALUES = 1_000_000
 
-# A pattern's program size times a value's length: RE2's worst case, about a second.
+# A pattern's program size times a value's length: RE2's worst case, a few seconds. It bounds one
+# constraint, and all of a request's patterns together.
 MATCH_STEPS = 2**28
+# Tighter for a new request, which needs no consent to cost the agent time. The difference is room
+# for another version of RE2 to count a logged request differently.
+NEW_REQUEST_STEPS = 2**25
 
 HEARTBEAT_SECONDS = 5
 SILENCE_SECONDS = 20

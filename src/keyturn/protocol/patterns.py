@@ -8,6 +8,8 @@ import re2
 from keyturn.protocol import limits
 from keyturn.protocol.encoding import Malformed, to_utf8
 
+_COMPILING_STEPS = 32
+
 
 def check(pattern: str) -> None:
     """Raise Malformed unless this is an RE2 pattern."""
@@ -16,11 +18,16 @@ def check(pattern: str) -> None:
 
 def matches(pattern: str, value: str) -> bool:
     """Raise Malformed for a pattern that is not RE2, or too costly for a value this long."""
-    compiled = _compile(pattern)
-    data = to_utf8(value)
-    if compiled.programsize * len(data) > limits.MATCH_STEPS:
+    spend(limits.MATCH_STEPS, pattern, value)
+    return _compile(pattern).fullmatch(to_utf8(value)) is not None
+
+
+def spend(steps: int, pattern: str, value: str) -> int:
+    """The steps that are left after matching this, at worst. Raises Malformed if there are none."""
+    steps -= int(_compile(pattern).programsize) * (len(to_utf8(value)) + _COMPILING_STEPS)
+    if steps < 0:
         raise Malformed("the pattern is too large for a value this long")
-    return compiled.fullmatch(data) is not None
+    return steps
 
 
 def literal(value: str) -> str:

@@ -69,7 +69,7 @@ class Request:
     template_sha256: str
 
 
-def read_request(raw: bytes) -> Request:
+def read_request(raw: bytes, steps: int = limits.MATCH_STEPS) -> Request:
     command = read_exact(raw, {"command": Command}, limits.REQUEST_BYTES)
     if command.expires_at - command.created_at > limits.APPROVAL_WINDOW:
         raise Malformed(f"expiresAt: over {limits.APPROVAL_WINDOW.days} days after createdAt")
@@ -79,16 +79,21 @@ def read_request(raw: bytes) -> Request:
     if unknown := sorted(command.vars.keys() - variables.keys()):
         raise Malformed(f"the template has no variable {unknown[0]}")
     for name, variable in variables.items():
-        check_value(name, command.vars[name], variable)
+        steps = check_value(name, command.vars[name], variable, steps)
     return Request(raw, command, digest(raw), command.template.sha256())
 
 
-def check_value(name: str, value: str, variable: Variable) -> None:
+def check_value(
+    name: str, value: str, variable: Variable, steps: int = limits.NEW_REQUEST_STEPS
+) -> int:
+    """Return the steps of matching that are left."""
     try:
         if "\0" in value or len(to_utf8(value)) > limits.VALUE_BYTES:
             raise Malformed(f"a value holds no NUL and at most {limits.VALUE_BYTES:,} bytes")
-        fits = variable.pattern is None or patterns.matches(variable.pattern, value)
+        if variable.pattern is not None:
+            steps = patterns.spend(steps, variable.pattern, value)
+            if not patterns.matches(variable.pattern, value):
+                raise Malformed(f"the value does not match the pattern {variable.pattern:.200}")
     except Malformed as error:
         raise Malformed(f"{name}: {error}") from None
-    if not fits:
-        raise Malformed(f"{name}: the value does not match the pattern {variable.pattern!s:.200}")
+    return steps

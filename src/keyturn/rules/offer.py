@@ -49,7 +49,7 @@ def _request(encoded: object, cmd_id: str) -> Request | None:
     if not isinstance(encoded, str) or len(encoded) > 2 * limits.REQUEST_BYTES:
         return None
     try:
-        request = read_request(from_base64(encoded))
+        request = read_request(from_base64(encoded), limits.NEW_REQUEST_STEPS)
     except Malformed:
         return None
     return request if request.command.cmd_id == cmd_id else None

@@ -66,6 +66,7 @@ class Command:
         for number, descriptor in enumerate((os.open(os.devnull, os.O_RDONLY), *self.streams)):
             os.dup2(descriptor, number)
         linux.die_first_when_memory_runs_out()
+        linux.reset_reserved_signals()
         linux.forbid_new_privileges()
         if ruleset is not None:
             landlock.enter(ruleset)

@@ -14,6 +14,7 @@ _PR_SET_DUMPABLE = 4
 _PR_SET_CHILD_SUBREAPER = 36
 _PR_SET_NO_NEW_PRIVS = 38
 _CAPABILITY_VERSION_3 = 0x20080522
+_RT_SIGACTION = {"x86_64": 13, "aarch64": 134}
 
 _libc = ctypes.CDLL(None, use_errno=True)
 
@@ -47,6 +48,13 @@ def drop_capabilities() -> None:
     if LINUX:
         header = _CAPABILITY_VERSION_3.to_bytes(4, sys.byteorder) + bytes(4)
         _checked(_libc.capset(header, bytes(24)))
+
+
+def reset_reserved_signals() -> None:
+    """glibc's posix_spawn leaves its own two signals ignored, and its sigaction refuses them."""
+    if LINUX and (number := _RT_SIGACTION.get(os.uname().machine)):
+        for reserved in (32, 33):
+            syscall(number, reserved, bytes(32), None, 8)
 
 
 def syscall(number: int, *arguments: int | bytes | None) -> int:

@@ -38,7 +38,7 @@ def submit(tx: Transaction, new: NewCommand, requested_by: str, public_url: str)
         template=template,
     )
     try:
-        request = read_request(command.canonical())
+        request = read_request(command.canonical(), limits.NEW_REQUEST_STEPS)
     except Malformed as error:
         raise BadInput(f"cannot make the request: {error}. Mend that and try again.") from None
     row = commands.add(tx, install, appliance, request, name)
