@@ -1,10 +1,14 @@
 """Running the real `keyturn` command, and waiting for what it does."""
 
 import os
+import shutil
 import socket
 import subprocess
 import sys
 import time
+from pathlib import Path
+
+import pytest
 
 KEYTURN = [sys.executable, "-m", "keyturn"]
 
@@ -31,6 +35,12 @@ def wait_for(condition, what="the condition", seconds=40):
         assert time.monotonic() < deadline, f"gave up waiting for {what}"
         time.sleep(0.02)
     return value
+
+
+def program(name):
+    """A system program's path. Without it the test is skipped, which CI does not allow."""
+    beside_python = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+    return shutil.which(name, path=beside_python) or pytest.skip(f"needs {name} on the PATH")
 
 
 def free_port():

@@ -23,4 +23,11 @@ def default_store() -> str:
 def open_store(address: str) -> Store:
     if root := files.path_in_address(address):
         return DirectoryStore(root)
-    raise BadInput(f"KEYTURN_STORE: {address!r} is not a store's address. Give file:///DIR.")
+    if address.startswith("s3://"):
+        from keyturn.store.s3 import S3Store
+
+        return S3Store(address)
+    raise BadInput(
+        f"KEYTURN_STORE: {address!r} is not a store's address. "
+        "Give file:///DIR or s3://BUCKET/PREFIX."
+    )

@@ -39,6 +39,10 @@ class Store(Protocol):
     address: str
     bucket: str
 
+    def probe(self) -> None:
+        """Raise BadInput if this store would let `create` overwrite. It writes, so only an agent
+        calls it."""
+
     def key(self, name: str) -> str:
         """The name as a payload gives it."""
 

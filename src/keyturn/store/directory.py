@@ -20,6 +20,9 @@ class DirectoryStore:
         self.address = root.as_uri()
         self.root = root
 
+    def probe(self) -> None:
+        """A file system without hard links fails `create` outright."""
+
     def key(self, name: str) -> str:
         return name
 
