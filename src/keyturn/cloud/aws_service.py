@@ -48,18 +48,22 @@ logging.getLogger("botocore.credentials").setLevel(logging.ERROR)
 class Service:
     """Safe to share between threads."""
 
-    def __init__(self, name: str, region: str | None = None, **options: Any) -> None:
+    def __init__(self, name: str) -> None:
         self._name = name
         try:
-            with _MAKING_A_CLIENT:
-                config = _CONFIG.merge(Config(**options))
-                self.client = _session(region).client(name, config=config)
+            self._session = _session()
+            self.client = self.make_client()
         except (*FAILURES, ValueError) as error:
             raise BadInput(
                 f"cannot set up a client for AWS ({type(error).__name__}). Check the credentials, "
                 "AWS_PROFILE, AWS_REGION and AWS_ENDPOINT_URL."
             ) from None
         self.region: str = self.client.meta.region_name
+
+    def make_client(self, **options: Any) -> Any:
+        """A bare client with the same credentials. `options` are those of botocore's Config."""
+        with _MAKING_A_CLIENT:
+            return self._session.client(self._name, config=_CONFIG.merge(Config(**options)))
 
     def call(self, operation: str, expect: str | None = None, /, **parameters: Any) -> Any:
         """Raises CallFailed. A reply that lacks the field `expect` is not the service's."""
@@ -109,12 +113,12 @@ class Service:
             parameters[token] = following
 
 
-def _session(region: str | None) -> Any:
+def _session() -> Any:
     core = botocore.session.Session()
     core.register_component("data_loader", _DESCRIPTIONS)
     core.set_config_variable("sts_regional_endpoints", "regional")
     # The `aws` command prefers AWS_REGION, which boto3 does not read.
-    region = region or os.environ.get("AWS_REGION") or None
+    region = os.environ.get("AWS_REGION") or None
     session = boto3.Session(botocore_session=core, region_name=region)
     if not session.region_name:
         raise BadInput("no AWS region is set. Set AWS_REGION, or name one in your AWS profile.")

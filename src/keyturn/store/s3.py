@@ -29,7 +29,7 @@ class S3Store:
         self.address = address
         self.bucket, self._prefix = _parse(address)
         # boto3 puts the bucket in the path when the endpoint is not AWS's own.
-        self._s3 = Service("s3", signature_version="s3v4")
+        self._s3 = Service("s3")
 
     def probe(self) -> None:
         # The third try is for a sweep that removes the object between the first two.
@@ -43,7 +43,7 @@ class S3Store:
 
     def link(self, name: str) -> str:
         with self._trying("link to", name) as where:
-            sign = self._signer.client.generate_presigned_url
+            sign = self._signer.generate_presigned_url
             return str(sign("get_object", where, ExpiresIn=LINK_SECONDS))
 
     def read(self, name: str, limit: int) -> bytes | None:
@@ -114,14 +114,18 @@ class S3Store:
                     yield name, each["LastModified"]
 
     @cached_property
-    def _signer(self) -> Service:
+    def _signer(self) -> Any:
         """boto3 follows a bucket to another region, but a link must be signed for it at once."""
         where = {"Bucket": self.bucket, "Prefix": self._prefix + names.WORKERS}
         reply = self._s3.call("list_objects_v2", **where, MaxKeys=1)
         region = reply["ResponseMetadata"]["HTTPHeaders"].get("x-amz-bucket-region")
         # Only this style keeps boto3 from linking to S3's global host.
         style = "virtual" if ".amazonaws.com" in self._s3.client.meta.endpoint_url else "path"
-        return Service("s3", region, signature_version="s3v4", s3={"addressing_style": style})
+        return self._s3.make_client(
+            region_name=region or self._s3.region,
+            signature_version="s3v4",
+            s3={"addressing_style": style},
+        )
 
     def _where(self, name: str) -> dict[str, str]:
         return {"Bucket": self.bucket, "Key": self.key(name)}
