@@ -26,7 +26,7 @@ class Kube(Cluster):
     def __init__(self, folder):
         super().__init__()
         self.calls = []
-        self._folder, self._lock, self._fault = folder, threading.RLock(), None
+        self._folder, self.lock, self._fault = folder, threading.RLock(), None
         self.ca, key = self_signed()
         (folder / "server.pem").write_bytes(self.ca + key)
         self.server = _Server(self, folder / "server.pem")
@@ -59,7 +59,7 @@ class Kube(Cluster):
         return f"k8s://{namespace}/keyturn"
 
     def apply(self, manifests, namespace):
-        with self._lock:
+        with self.lock:
             super().apply(manifests, namespace)
 
     def kubectl(self, *arguments, env=None, status=0):
@@ -92,7 +92,7 @@ class Kube(Cluster):
                 return None if fault == DROP_REQUEST else fault
             if isinstance(fault, int):
                 raise Failure(fault, "Injected")
-            with self._lock:
+            with self.lock:
                 reply = 201 if method == "POST" else 200, self.serve(call, body)
         except Failure as failure:
             reply = failure.code, failure.status

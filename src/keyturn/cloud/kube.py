@@ -89,7 +89,12 @@ class Accounts:
     """Short-lived credentials of ServiceAccounts. Threads may share it."""
 
     def __init__(self) -> None:
-        self._api = Api()
+        try:
+            self._api = Api()
+        except BadInput as error:
+            # The cause names the customer's files, so only the customer's log gets it.
+            structlog.get_logger().error("no tier's token can be minted", reason=str(error))
+            raise CallFailed("the agent has no Kubernetes cluster. Its log says why.") from None
 
     def kubeconfig(self, namespace: str, name: str, seconds: int) -> bytes:
         """Raises Unavailable, with a reason that the vendor may see."""
