@@ -290,7 +290,7 @@ Resources:
             Condition: {StringEquals: {ssm:Overwrite: "true"}}
           - Sid: ReadTrust
             Effect: Allow
-            Action: ssm:GetParametersByPath
+            Action: [ssm:GetParameter, ssm:GetParametersByPath]
             Resource:
               - !Sub arn:${AWS::Partition}:ssm:${AWS::Region}:${AWS::AccountId}:parameter/keyturn/${InstallId}/trust
               - !Sub arn:${AWS::Partition}:ssm:${AWS::Region}:${AWS::AccountId}:parameter/keyturn/${InstallId}/trust/*
@@ -665,7 +665,7 @@ Outputs:
     Description: KEYTURN_STORE
     Value: !Sub s3://${Bucket}/${InstallId}
   KmsKey:
-    Description: The key of the identity and the store, and for signing keys kept in SSM
+    Description: KEYTURN_KMS_KEY, for a signing key that is kept in SSM
     Value: !GetAtt Key.Arn
   HowToPin:
     Description: Nothing runs until you pin a key. Run this on your own machine
