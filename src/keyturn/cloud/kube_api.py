@@ -90,7 +90,7 @@ class Api:
     """The cluster that kubectl would use. Threads may share it."""
 
     def __init__(self) -> None:
-        self.settings = client.Configuration()
+        self.settings: Any = client.Configuration()
         try:
             _find_cluster(self.settings)
         except Exception as error:  # noqa: BLE001 - a bad file can make the loader raise anything
@@ -147,11 +147,13 @@ class Api:
 def _find_cluster(settings: Any) -> None:
     named, usual = os.environ.get("KUBECONFIG"), Path.home() / ".kube" / "config"
     if not named and not usual.exists() and "KUBERNETES_SERVICE_HOST" in os.environ:
-        config.load_incluster_config(settings)
+        config.load_incluster_config(settings)  # type: ignore[no-untyped-call]
         # HTTPS_PROXY is the way out of the cluster. The client would take it for this call too.
         settings.proxy = None
     else:
-        config.load_kube_config(named or str(usual), None, settings, persist_config=False)
+        config.load_kube_config(  # type: ignore[no-untyped-call]
+            named or str(usual), client_configuration=settings, persist_config=False
+        )
 
 
 def _parse(data: bytes) -> Json:
