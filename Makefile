@@ -3,7 +3,15 @@ BIN := .venv/bin
 PIP := $(BIN)/python -m pip --quiet --disable-pip-version-check
 LOCK := uv pip compile --quiet --universal --python-version 3.11 --generate-hashes --no-header --no-annotate
 
-.PHONY: demo test lint format lock
+# See docs/images.md.
+IMAGE ?= keyturn
+TAG ?= dev
+BUILD ?= $(if $(shell command -v buildah),buildah build --layers,docker build)
+BUILD_FLAGS = $(if $(BASE_IMAGE),--build-arg BASE_IMAGE=$(BASE_IMAGE)) \
+	$(if $(WHEELS),--build-context wheels=$(WHEELS) --build-arg PIP_NO_INDEX=1)
+ENGINE ?= $(if $(filter docker,$(BUILD)),docker,podman)
+
+.PHONY: demo test lint format lock image image-test
 
 demo: .venv/.runtime
 	@$(BIN)/keyturn demo
@@ -20,6 +28,13 @@ lint: .venv/.dev
 format: .venv/.dev
 	$(BIN)/ruff format .
 	$(BIN)/ruff check --fix .
+
+image:
+	$(BUILD) $(BUILD_FLAGS) --target agent --tag $(IMAGE)-agent:$(TAG) .
+	$(BUILD) $(BUILD_FLAGS) --target runner --tag $(IMAGE)-runner:$(TAG) .
+
+image-test: image
+	ENGINE='$(ENGINE)' tests/image/check.sh $(IMAGE)-agent:$(TAG) $(IMAGE)-runner:$(TAG)
 
 # Needs uv. The lock files hold names, versions and hashes, and no URL.
 lock:
