@@ -8,6 +8,8 @@ import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
+from datetime import UTC, datetime
+from email.utils import parsedate_to_datetime
 from functools import partial
 from http.cookiejar import CookieJar, DefaultCookiePolicy
 from typing import Any
@@ -64,6 +66,15 @@ class Client:
         self._base = base_url.rstrip("/")
         self.origin = f"{url.scheme}://{url.netloc.decode()}"
         self._client = _client_for(url)
+        self._date = ""
+
+    @property
+    def date(self) -> datetime | None:
+        """The last reply's Date header, if it had a sound one."""
+        try:
+            return parsedate_to_datetime(self._date).replace(tzinfo=UTC)
+        except (ValueError, OverflowError):
+            return None
 
     def __enter__(self) -> "Client":
         return self
@@ -114,6 +125,7 @@ class Client:
                 timeout=limits,
                 extensions={"trace": partial(_time_the_headers, timeout)},
             ) as response:
+                self._date = response.headers.get("Date", "")
                 if not response.is_success:
                     raise HttpError(self.origin, response.status_code, self._detail(response))
                 yield response

@@ -112,7 +112,7 @@ def test_a_replaced_token_file_is_read_after_a_401(rig):
 def test_a_vault_that_is_down_at_the_start_is_waited_for(rig):
     (rig.vault / "identity").mkdir()
     agent = rig.launch()
-    wait_for(lambda: agent.get("/readyz") == (503, "identity: vault failed\n"))
+    wait_for(lambda: agent.get("/readyz") == (503, "start: vault failed\n"))
     assert (agent.get("/healthz")[0], rig.entries()) == (200, [])
     (rig.vault / "identity").rmdir()
     agent.wait_until_ready()

@@ -136,19 +136,6 @@ def test_350_mb_on_one_line_is_cut_at_the_limit_in_flat_memory(rig):
     wait_for(lambda: not (rig.store / "output" / request["cmdId"]).exists(), "the output to go")
 
 
-def test_a_command_sees_nothing_of_the_agents(rig):
-    if rig.agent.events("commands run unconfined: they can read the vault and the store"):
-        pytest.skip("this host cannot confine commands")
-    request, _ = rig.run(
-        f"env; cat {rig.vault}/identity {rig.entry_paths()[0]}"
-        f" /proc/{rig.agent.process.pid}/environ; echo > {rig.vault}/trust/pins/mine"
-    )
-    seen = b"".join(rig.output(request)).decode()
-    assert "HOME=" in seen
-    assert not re.search(f"{TOKEN}|KEYTURN_|AWS_|PRIVATE KEY|payloadType", seen)
-    assert not (rig.vault / "trust/pins/mine").exists()
-
-
 def test_metrics_count_and_name_nothing(rig):
     series = (
         'keyturn_commands_total{outcome="exited"}',

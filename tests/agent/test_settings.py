@@ -23,8 +23,7 @@ def test_a_flag_outranks_its_variable_and_an_empty_variable_is_unset(monkeypatch
 
 
 def test_every_setting_is_a_flag():
-    command = typer.main.get_command(agent.app)
-    run = getattr(command, "commands", {"run": command})["run"]
+    run = typer.main.get_command(agent.app).commands["run"]
     assert {option.name for option in run.params} == set(Settings.model_fields)
 
 
@@ -36,6 +35,11 @@ def test_every_setting_is_a_flag():
         ("control_plane", "https://vendor.example/?a=b"),
         ("install_id", "Shop_Acme"),
         ("install_token_file", "as-well-as-the-token"),
+        ("aws_roles", "arn:aws:iam::123456789012:role/no-tier"),
+        ("aws_roles", "ReadOnly=a-name"),
+        ("aws_roles", ","),
+        ("service_accounts", "Root=ns/name"),
+        ("service_accounts", "ReadOnly=ns/a,ReadOnly=ns/b"),
         ("listen", "9464"),
         ("listen", "127.0.0.1:70000"),
         ("interval", "0"),

@@ -17,9 +17,11 @@ _DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
 
 class Agent(Daemon):
-    def __init__(self, env, log_path, *flags):
+    def __init__(self, env, log_path, *flags, launcher=()):
         defaults = {"KEYTURN_LISTEN": "127.0.0.1:0", "KEYTURN_ALLOW_UNCONFINED": "1"}
-        super().__init__("agent", "run", *flags, log_path=log_path, env=defaults | env)
+        super().__init__(
+            "agent", "run", *flags, log_path=log_path, env=defaults | env, launcher=launcher
+        )
 
     def events(self, name):
         lines = self.log().split("\n")[:-1]
@@ -88,9 +90,9 @@ class Rig(Site):
             "KEYTURN_INTERVAL": "0.2",
         }
 
-    def launch(self, *flags, **env):
+    def launch(self, *flags, launcher=(), **env):
         log_path = self.root / f"agent-{len(self.agents)}.log"
-        self.agents.append(Agent(self.env | env, log_path, *flags))
+        self.agents.append(Agent(self.env | env, log_path, *flags, launcher=launcher))
         return self.agents[-1]
 
     def start(self, *flags, **env):

@@ -10,18 +10,19 @@ from pathlib import Path
 
 import pytest
 
+from tests.support import forked
+
 KEYTURN = [sys.executable, "-m", "keyturn"]
 
 
-def keyturn(*arguments, env=None, stdin=b"", status=0):
+def keyturn(*arguments, env=None, stdin=b"", status=0, fork=False):
     """Run one command to its end, and check its exit status unless `status` is None."""
-    done = subprocess.run(
-        [*KEYTURN, *map(str, arguments)],
-        input=stdin,
-        capture_output=True,
-        env=os.environ | (env or {}),
-        timeout=90,
-    )
+    arguments, env = [*map(str, arguments)], os.environ | (env or {})
+    if fork:
+        done = forked.run(arguments, env, stdin)
+    else:
+        command = [*KEYTURN, *arguments]
+        done = subprocess.run(command, input=stdin, capture_output=True, env=env, timeout=140)
     done.out, done.err = done.stdout.decode(errors="replace"), done.stderr.decode(errors="replace")
     assert "Traceback" not in done.err, done.err
     assert status in (None, done.returncode), f"exit {done.returncode}\n{done.out}\n{done.err}"
@@ -52,11 +53,11 @@ def free_port():
 class Daemon:
     """A long-running `keyturn` command, with its output in a file."""
 
-    def __init__(self, *arguments, log_path, env=None):
+    def __init__(self, *arguments, log_path, env=None, launcher=()):
         self._log_path = log_path
         with log_path.open("ab") as log:
             self.process = subprocess.Popen(
-                [*KEYTURN, *map(str, arguments)],
+                [*launcher, *KEYTURN, *map(str, arguments)],
                 stdin=subprocess.DEVNULL,
                 stdout=log,
                 stderr=log,

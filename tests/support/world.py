@@ -49,7 +49,7 @@ class World:
         return self.agent.wait_until_ready()
 
     def run(self, *arguments, **how):
-        return keyturn(*arguments, env=self.env | how.pop("env", {}), **how)
+        return keyturn(*arguments, env=self.env | how.pop("env", {}), fork=True, **how)
 
     def json(self, *arguments, **how):
         return json.loads(self.run(*arguments, "--output", "json", **how).out)

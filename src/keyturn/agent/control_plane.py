@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
+from datetime import datetime
 from typing import Any
 from urllib.parse import quote
 
@@ -56,6 +57,14 @@ class ControlPlane:
         self._client = web.Client(base, allow_http=settings.allow_http)
         self._settings = settings
         self._token = read_token(settings)
+
+    @property
+    def date(self) -> datetime | None:
+        """The time by its clock, as of its last reply."""
+        return self._client.date
+
+    def close(self) -> None:
+        self._client.close()
 
     def poll(self, poll: Poll) -> Reply:
         timeout = poll.wait + _POLL_MARGIN_SECONDS

@@ -7,9 +7,10 @@ from contextlib import closing
 
 import structlog
 
-from keyturn import __version__, files, logs
+from keyturn import __version__, logs
 from keyturn.agent.backoff import keep_trying
 from keyturn.agent.clock import Clock
+from keyturn.agent.confinement import is_unconfined, open_runner
 from keyturn.agent.control_plane import ControlPlane
 from keyturn.agent.health import Health
 from keyturn.agent.identity import Identity, load_or_mint
@@ -17,8 +18,7 @@ from keyturn.agent.listener import Listener
 from keyturn.agent.loops import Loops
 from keyturn.agent.parts import Outside, assemble
 from keyturn.agent.settings import Settings
-from keyturn.errors import BadInput, Unavailable
-from keyturn.runner.client import Runner
+from keyturn.errors import Unavailable
 from keyturn.runner.linux import make_undumpable
 from keyturn.store import open_store
 from keyturn.vault import open_vault
@@ -30,11 +30,13 @@ def run(settings: Settings) -> None:
     """Return after SIGTERM or SIGINT. Raises BadInput for what no waiting can mend."""
     logs.configure()
     make_undumpable()
-    vault, store = open_vault(settings.vault), open_store(settings.store)
+    vault, store = open_vault(settings.vault, settings.kms_key), open_store(settings.store)
     control_plane, health = ControlPlane(settings), Health()
     listener = Listener(settings.listen_address, health)
     with closing(open_runner(settings)) as runner:
-        _check_confinement(runner, settings)
+        # A runner that runs by itself may start later.
+        if not settings.runner and is_unconfined(runner.describe(), settings):
+            logger.warning("commands run unconfined: they can read the vault and the store")
         health.spawn("listener", listener.serve)
         logger.info(
             "starting",
@@ -45,33 +47,6 @@ def run(settings: Settings) -> None:
             port=listener.server_address[1],
         )
         _Daemon(settings, Outside(vault, store, control_plane, runner, Clock()), health).run()
-
-
-def open_runner(settings: Settings) -> Runner:
-    places = (
-        *map(files.path_in_address, (settings.vault, settings.store)),
-        settings.install_token_file,
-    )
-    # A customer or a vendor on the same machine keeps a key or a database in the last two.
-    hidden = [*filter(None, places), files.config_dir(), files.state_dir()]
-    if settings.runner:
-        return Runner.at(settings.runner, hidden)
-    return Runner.child(hidden, settings.caps)
-
-
-def _check_confinement(runner: Runner, settings: Settings) -> None:
-    """A runner in a container of its own is confined by that, and may start later."""
-    if settings.runner:
-        return
-    confinement = runner.describe()
-    if confinement.own_uid or confinement.landlock:
-        return
-    if not settings.allow_unconfined:
-        raise BadInput(
-            "this host cannot confine commands, so one could read the agent's key. Run the agent "
-            "as root or on Linux with Landlock, or accept that with KEYTURN_ALLOW_UNCONFINED=1."
-        )
-    logger.warning("commands run unconfined: they can read the vault and the store")
 
 
 class _Daemon:
@@ -104,7 +79,7 @@ class _Daemon:
     def _work(self) -> None:
         settings, outside = self._settings, self._outside
         try:
-            identity = keep_trying(self._identity, give_up=self._health.stopping)
+            identity = keep_trying(self._prepare, give_up=self._health.stopping)
         except Unavailable:
             return
         parts = assemble(settings, identity, outside, self._health)
@@ -112,6 +87,7 @@ class _Daemon:
         loops.decide_until(self._health.stopping.is_set)
         loops.wind_up(settings.shutdown_grace)
 
-    def _identity(self) -> Identity:
-        with self._health.tracking("identity"):
+    def _prepare(self) -> Identity:
+        with self._health.tracking("start"):
+            self._outside.store.probe()
             return load_or_mint(self._outside.vault)

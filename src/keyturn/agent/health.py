@@ -10,6 +10,7 @@ from contextlib import contextmanager
 import structlog
 
 from keyturn.agent import metrics
+from keyturn.agent.credentials import CredentialsUnavailable
 from keyturn.agent.log import LogBroken
 from keyturn.errors import Unavailable
 from keyturn.runner.client import RunnerUnavailable
@@ -22,6 +23,7 @@ _DEPENDENCIES = (
     (StoreUnavailable, "store"),
     (VaultUnavailable, "vault"),
     (RunnerUnavailable, "runner"),
+    (CredentialsUnavailable, "credentials"),
 )
 
 logger = structlog.get_logger()
@@ -100,5 +102,5 @@ class Health:
 
     def _publish(self) -> None:
         down = {dependency for dependency, _ in self._failing.values()}
-        for dependency in metrics.DEPENDENCIES:
+        for dependency in metrics.WATCHED:
             metrics.DEPENDENCY_UP.labels(dependency).set(dependency not in down)

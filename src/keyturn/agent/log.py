@@ -55,9 +55,18 @@ class Log:
             self._damaged_seq = None
         if self._unsettled:
             self._write(self._unsettled)
-        self._read_forward()
+        self.read_forward()
         if self.history.head is None:
             self.append(self.draft(ApplianceKey, now, type="applianceKey"))
+
+    def read_forward(self) -> None:
+        # Listed before reading, so that another agent's newer entries are not taken for a gap.
+        listed = -1 if self._gapless else self._highest_listed()
+        while (data := self._fetch(self.history.length)) is not None:
+            self._apply(self._open(self.history.length, data), data)
+        if self.history.length <= listed:
+            raise self.broken(self.history.length, "it is missing, and later entries are not")
+        self._gapless = True
 
     def check_holds(self, shown: Signed[LogStatement] | None) -> None:
         """A statement of ours that only the control plane has proves the store rolled back."""
@@ -94,7 +103,7 @@ class Log:
             self._unsettled = None
             raise
         if not written:
-            self._read_forward()
+            self.read_forward()
         return written
 
     def read(self, seq: int) -> Logged[LogStatement]:
@@ -129,15 +138,6 @@ class Log:
         self._apply(logged if stored == data else self._open(seq, stored), stored)
         self._unsettled = None
         return stored == data
-
-    def _read_forward(self) -> None:
-        # Listed before reading, so that another agent's newer entries are not taken for a gap.
-        listed = -1 if self._gapless else self._highest_listed()
-        while (data := self._fetch(self.history.length)) is not None:
-            self._apply(self._open(self.history.length, data), data)
-        if self.history.length <= listed:
-            raise self.broken(self.history.length, "it is missing, and later entries are not")
-        self._gapless = True
 
     def _highest_listed(self) -> int:
         listed = self._store.names(names.log_folder(self._key.public.fingerprint))

@@ -11,7 +11,8 @@ from keyturn.protocol.output import STREAMS
 from keyturn.protocol.statements import Outcome
 
 CYCLE_RESULTS = ("ok", "vault-unavailable", "store-unavailable", "log-broken")
-DEPENDENCIES = ("control-plane", "vault", "store", "log", "runner")
+WATCHED = ("control-plane", "vault", "store", "log", "runner")
+DEPENDENCIES = (*WATCHED, "credentials")
 
 prometheus_client.disable_created_metrics()  # type: ignore[no-untyped-call]
 REGISTRY = CollectorRegistry()

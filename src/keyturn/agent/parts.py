@@ -6,6 +6,7 @@ from keyturn.agent.capture import Shelf
 from keyturn.agent.clock import Clock
 from keyturn.agent.control_plane import ControlPlane
 from keyturn.agent.courier import Courier
+from keyturn.agent.credentials import Credentials
 from keyturn.agent.cycle import Cycle
 from keyturn.agent.health import Health
 from keyturn.agent.identity import Identity
@@ -21,7 +22,6 @@ from keyturn.agent.seals import Seals
 from keyturn.agent.settings import Settings
 from keyturn.agent.starts import Starts
 from keyturn.agent.view import View
-from keyturn.protocol.request import TIERS
 from keyturn.protocol.statements import LogStatement
 from keyturn.runner.client import Runner
 from keyturn.store import Store
@@ -51,8 +51,9 @@ def assemble(settings: Settings, identity: Identity, outside: Outside, health: H
     store, clock = outside.store, outside.clock
     log = Log(store, identity.key, settings.install_id)
     shelf = Shelf(store, settings.control_plane, settings.max_output)
-    pool = Pool(outside.runner, shelf, settings.workers, clock, health)
-    view = View(outside.vault, log, clock, frozenset(TIERS))
+    credentials = Credentials(settings)
+    pool = Pool(outside.runner, credentials, shelf, settings.workers, clock, health)
+    view = View(outside.vault, log, clock, credentials.tiers)
     seals = Seals(log, identity.sealing_secret)
     inbox = Inbox()
     cycle = Cycle(

@@ -12,7 +12,9 @@ from keyturn.agent import metrics
 from keyturn.agent.backoff import keep_trying
 from keyturn.agent.capture import Capture, Result, Shelf
 from keyturn.agent.clock import Clock
+from keyturn.agent.credentials import Credentials
 from keyturn.agent.health import Health, note_failure
+from keyturn.errors import Unavailable
 from keyturn.protocol.request import Command
 from keyturn.protocol.statements import NO_EXIT_CODE, Outcome
 from keyturn.rules.permit import Permit
@@ -26,6 +28,7 @@ logger = structlog.get_logger()
 
 @dataclass
 class _Slot:
+    executed_at: datetime
     run: Run | None = None
     stopped_as: Outcome | None = None
 
@@ -34,6 +37,7 @@ class Pool:
     def __init__(
         self,
         runner: Runner,
+        credentials: Credentials,
         shelf: Shelf,
         workers: int,
         clock: Clock,
@@ -42,6 +46,7 @@ class Pool:
         self.finished: deque[Result] = deque()
         """Results for the decide loop to log."""
         self._runner = runner
+        self._credentials = credentials
         self._shelf = shelf
         self._workers = workers
         self._clock = clock
@@ -94,19 +99,19 @@ class Pool:
         return self._capacity
 
     def _occupy(self, cmd_id: str, work: Callable[[_Slot, Capture], Ending]) -> None:
-        slot = self._slots[cmd_id] = _Slot()
+        slot = self._slots[cmd_id] = _Slot(self._clock.now())
         metrics.COMMANDS_RUNNING.inc()
 
         def see_through() -> None:
             try:
-                executed_at, capture = self._clock.now(), Capture(self._shelf, cmd_id)
+                capture = Capture(self._shelf, cmd_id)
                 ending = work(slot, capture)
                 if ending.kind == "failedToStart":
                     logger.error("command not started", cmd_id=cmd_id, reason=ending.reason)
                     capture.stderr.feed(f"keyturn: not started: {ending.reason}\n".encode())
                 outcome = _outcome(ending, slot)
                 self.finished.append(
-                    keep_trying(lambda: _save(capture, executed_at, outcome, ending.exit_code))
+                    keep_trying(lambda: _save(capture, slot.executed_at, outcome, ending.exit_code))
                 )
             finally:
                 del self._slots[cmd_id]
@@ -116,23 +121,27 @@ class Pool:
         self._health.spawn("run", see_through)
 
     def _run(self, command: Command, slot: _Slot, capture: Capture) -> Ending:
-        job = Job(
-            body=command.template.body.encode(),
-            env={f"VAR_{name}": value for name, value in command.vars.items()},
-            files={},
-            timeout_seconds=command.template.timeout_seconds,
-        )
-        if slot.stopped_as:
-            return Ending("failedToStart", NO_EXIT_CODE, f"it was {slot.stopped_as} first")
         try:
+            job = self._job(command)
+            if slot.stopped_as:
+                return Ending("failedToStart", NO_EXIT_CODE, f"it was {slot.stopped_as} first")
+            slot.executed_at = self._clock.now()
             slot.run = self._runner.start(job)
-        except RunnerUnavailable as error:
-            metrics.ERRORS.labels("runner").inc()
+        except Unavailable as error:
+            note_failure("starting a command", error)
             return Ending("failedToStart", NO_EXIT_CODE, str(error))
         # A stop that came while the job was being handed over found no run to stop.
         if slot.stopped_as:
             slot.run.stop()
         return slot.run.collect(capture.stdout.feed, capture.stderr.feed)
+
+    def _job(self, command: Command) -> Job:
+        template = command.template
+        minted = self._credentials.mint(template.tier, command.cmd_id, template.timeout_seconds)
+        values = {f"VAR_{name}": value for name, value in command.vars.items()}
+        return Job(
+            template.body.encode(), values | minted.env, minted.files, template.timeout_seconds
+        )
 
 
 def _outcome(ending: Ending, slot: _Slot) -> Outcome:

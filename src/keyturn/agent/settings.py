@@ -5,17 +5,21 @@ from pathlib import Path
 from typing import Annotated, Self
 
 from pydantic import ByteSize, Field, SecretStr, ValidationError, field_validator, model_validator
-from pydantic_settings import BaseSettings, SettingsConfigDict
+from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 
 from keyturn.errors import BadInput
 from keyturn.protocol.limits import MIB
 from keyturn.protocol.model import INSTALL_ID
+from keyturn.protocol.request import TIERS, Tier
 from keyturn.runner.caps import Caps
 from keyturn.store import default_store
 from keyturn.vault import default_vault
 from keyturn.web import check_url
 
 Size = Annotated[ByteSize, Field(ge=1, le=2**50)]
+
+_ROLE_ARN = r"arn:aws[a-z-]*:iam::[0-9]{12}:role/[\w+=.@/-]{1,512}"
+_SERVICE_ACCOUNT = r"[a-z0-9][a-z0-9-]{0,62}/[a-z0-9][a-z0-9.-]{0,252}"
 
 
 class Settings(BaseSettings):
@@ -29,6 +33,9 @@ class Settings(BaseSettings):
     install_token_file: Path | None = None
     vault: str = Field(default_factory=default_vault)
     store: str = Field(default_factory=default_store)
+    kms_key: Annotated[str, Field(max_length=2048)] | None = None
+    aws_roles: Annotated[dict[Tier, str], NoDecode] = {}
+    service_accounts: Annotated[dict[Tier, str], NoDecode] = {}
     listen: str = "127.0.0.1:9464"
     interval: Annotated[float, Field(ge=0.05, le=3600)] = 5
     workers: Annotated[int, Field(ge=1, le=256)] = 4
@@ -59,6 +66,16 @@ class Settings(BaseSettings):
             raise ValueError("give the id from your vendor: up to 40 of a-z, 0-9 and inner hyphens")
         return value
 
+    @field_validator("aws_roles", mode="before")
+    @classmethod
+    def _read_roles(cls, value: object) -> object:
+        return _by_tier(value, _ROLE_ARN, "arn:aws:iam::ACCOUNT:role/NAME")
+
+    @field_validator("service_accounts", mode="before")
+    @classmethod
+    def _read_accounts(cls, value: object) -> object:
+        return _by_tier(value, _SERVICE_ACCOUNT, "NAMESPACE/NAME")
+
     @field_validator("listen")
     @classmethod
     def _check_listen(cls, value: str) -> str:
@@ -79,6 +96,17 @@ class Settings(BaseSettings):
         if re.search(r"[\s?#]", self.control_plane):
             raise BadInput("KEYTURN_CONTROL_PLANE: give a URL with no space, query or fragment.")
         return self
+
+
+def _by_tier(value: object, pattern: str, example: str) -> object:
+    if not isinstance(value, str):
+        return value
+    pairs = [part.strip().partition("=")[::2] for part in value.split(",") if part.strip()]
+    sound = all(tier in TIERS and re.fullmatch(pattern, text, re.ASCII) for tier, text in pairs)
+    # Naming no tier would let every tier run.
+    if not pairs or not sound or len(dict(pairs)) != len(pairs):
+        raise ValueError(f"give TIER={example}, with commas between, for any of {', '.join(TIERS)}")
+    return dict(pairs)
 
 
 def load_settings(flags: dict[str, str]) -> Settings:

@@ -1,88 +1,97 @@
 """`keyturn agent`."""
 
+import inspect
 import os
 import sys
+from collections.abc import Callable
 from typing import Annotated, Any
 
 import typer
 
-from keyturn.cli.console import group
+from keyturn.cli.console import Format, OutputOption, group, say, say_json
 
 app = group("The agent, which decides, runs and signs.")
 
+# Each is a flag of both commands. Its value is checked, and its variable read, in agent.settings.
+# A setting with no metavar is a switch.
+_SETTINGS = (
+    ("control_plane", "URL", "The vendor's server.", ""),
+    ("install_id", "ID", "From the vendor.", ""),
+    ("install_token", "TOKEN", "From the vendor.", ""),
+    ("install_token_file", "FILE", "Holds the token, and is read again after a 401.", ""),
+    ("vault", "ADDRESS", "file://, ssm:// or k8s://.", "in the state folder"),
+    ("store", "ADDRESS", "file:// or s3://.", "in the state folder"),
+    ("kms_key", "KEY", "Encrypts a new identity in SSM.", "aws/ssm"),
+    ("aws_roles", "TIER=ARN,...", "The role for each tier.", ""),
+    ("service_accounts", "TIER=NS/NAME,...", "The ServiceAccount for each tier.", ""),
+    ("listen", "HOST:PORT", "Metrics and health.", "127.0.0.1:9464"),
+    ("interval", "SECONDS", "The longest gap between cycles.", "5"),
+    ("workers", "N", "Commands at once.", "4"),
+    ("runner", "SOCKET", "A runner's socket.", "start a child"),
+    ("max_output", "SIZE", "Kept of each stream.", "2GiB"),
+    ("max_processes", "N", "Processes and threads of a command.", "1024"),
+    ("max_memory", "SIZE", "Memory of each of its processes.", "4GiB"),
+    ("max_file_size", "SIZE", "The largest file it may write.", "8GiB"),
+    ("retention_days", "DAYS", "How long output is kept.", "30"),
+    ("shutdown_grace", "SECONDS", "For running commands after SIGTERM.", "20"),
+    ("allow_http", "", "Allow plain HTTP beyond loopback.", ""),
+    ("allow_unconfined", "", "Run on a host that cannot confine commands.", ""),
+)
 
-def _setting(name: str, metavar: str, meaning: str, default: str = "") -> Any:
-    """The flag for a setting. Its value is checked, and its variable read, with the settings."""
-    return typer.Option(
-        "--" + name.lower().replace("_", "-"),
+
+def _flag(name: str, metavar: str, meaning: str, default: str) -> inspect.Parameter:
+    option = typer.Option(
+        "--" + name.replace("_", "-"),
         metavar=metavar,
-        help=f"{meaning} KEYTURN_{name}",
+        help=f"{meaning} KEYTURN_{name.upper()}",
         show_default=default or False,
+    )
+    kind, unset = (str | None, None) if metavar else (bool, False)
+    return inspect.Parameter(
+        name, inspect.Parameter.KEYWORD_ONLY, default=unset, annotation=Annotated[kind, option]
     )
 
 
-Text = str | None
+def _with_settings(command: Callable[..., None]) -> Callable[..., None]:
+    """Show typer a flag for each setting, in place of the command's `**given`."""
+    *own, _ = inspect.signature(command).parameters.values()
+    signature = inspect.Signature([*own, *(_flag(*setting) for setting in _SETTINGS)])
+    command.__signature__ = signature  # type: ignore[attr-defined]
+    return command
 
 
 @app.command()
-def run(
-    context: typer.Context,
-    control_plane: Annotated[Text, _setting("CONTROL_PLANE", "URL", "The vendor's server.")] = None,
-    install_id: Annotated[Text, _setting("INSTALL_ID", "ID", "From the vendor.")] = None,
-    install_token: Annotated[Text, _setting("INSTALL_TOKEN", "TOKEN", "From the vendor.")] = None,
-    install_token_file: Annotated[
-        Text, _setting("INSTALL_TOKEN_FILE", "FILE", "Holds the token; read again after a 401.")
-    ] = None,
-    vault: Annotated[
-        Text, _setting("VAULT", "ADDRESS", "The identity and pins.", "in the state folder")
-    ] = None,
-    store: Annotated[
-        Text, _setting("STORE", "ADDRESS", "The log and output.", "in the state folder")
-    ] = None,
-    listen: Annotated[
-        Text, _setting("LISTEN", "HOST:PORT", "Metrics and health.", "127.0.0.1:9464")
-    ] = None,
-    interval: Annotated[
-        Text, _setting("INTERVAL", "SECONDS", "The longest gap between cycles.", "5")
-    ] = None,
-    workers: Annotated[Text, _setting("WORKERS", "N", "Commands at once.", "4")] = None,
-    runner: Annotated[
-        Text, _setting("RUNNER", "SOCKET", "A runner's socket.", "start a child")
-    ] = None,
-    max_output: Annotated[
-        Text, _setting("MAX_OUTPUT", "SIZE", "Kept of each stream.", "2GiB")
-    ] = None,
-    max_processes: Annotated[
-        Text, _setting("MAX_PROCESSES", "N", "Processes and threads of a command.", "1024")
-    ] = None,
-    max_memory: Annotated[
-        Text, _setting("MAX_MEMORY", "SIZE", "Memory of each of its processes.", "4GiB")
-    ] = None,
-    max_file_size: Annotated[
-        Text, _setting("MAX_FILE_SIZE", "SIZE", "The largest file it may write.", "8GiB")
-    ] = None,
-    retention_days: Annotated[
-        Text, _setting("RETENTION_DAYS", "DAYS", "How long output is kept.", "30")
-    ] = None,
-    shutdown_grace: Annotated[
-        Text, _setting("SHUTDOWN_GRACE", "SECONDS", "For running commands after SIGTERM.", "20")
-    ] = None,
-    allow_http: Annotated[
-        bool, _setting("ALLOW_HTTP", "", "Allow plain HTTP beyond loopback.")
-    ] = False,
-    allow_unconfined: Annotated[
-        bool, _setting("ALLOW_UNCONFINED", "", "Run on a host that cannot confine commands.")
-    ] = False,
-) -> None:
+@_with_settings
+def run(**given: Any) -> None:
     """Poll the control plane, and run what the customer has signed for."""
-    flags = {name: str(value) for name, value in context.params.items() if value}
-    if install_token:
-        _start_again_with_variables(flags)
+    if given["install_token"]:
+        _start_again_with_variables(_flags(given))
 
     from keyturn.agent import daemon
     from keyturn.agent.settings import load_settings
 
-    daemon.run(load_settings(flags))
+    daemon.run(load_settings(_flags(given)))
+
+
+@app.command()
+@_with_settings
+def doctor(output: OutputOption = Format.TEXT, **given: Any) -> None:
+    """Check the agent's settings and surroundings, and say how to mend what is wrong."""
+    from keyturn.agent.doctor import examine
+
+    findings = []
+    for finding in examine(_flags(given)):
+        findings.append(vars(finding))
+        if output is Format.TEXT:
+            say(f"[{finding.level.upper()}] {finding.check}: {finding.message}")
+    ok = all(finding["level"] != "fail" for finding in findings)
+    if output is Format.JSON:
+        say_json({"ok": ok, "findings": findings})
+    raise typer.Exit(0 if ok else 1)
+
+
+def _flags(given: dict[str, Any]) -> dict[str, str]:
+    return {name: str(value) for name, value in given.items() if value}
 
 
 def _start_again_with_variables(flags: dict[str, str]) -> None:

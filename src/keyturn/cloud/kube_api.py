@@ -9,7 +9,6 @@ import os
 import re
 from dataclasses import dataclass
 from http import HTTPStatus
-from pathlib import Path
 from typing import Any, Literal
 
 import tenacity
@@ -17,6 +16,7 @@ import urllib3
 from kubernetes import client, config
 from kubernetes.client.rest import RESTClientObject
 
+from keyturn import files
 from keyturn.errors import BadInput, Unavailable
 
 Json = dict[str, Any]
@@ -145,15 +145,27 @@ class Api:
 
 
 def _find_cluster(settings: Any) -> None:
-    named, usual = os.environ.get("KUBECONFIG"), Path.home() / ".kube" / "config"
+    named, usual = os.environ.get("KUBECONFIG"), files.home() / ".kube" / "config"
     if not named and not usual.exists() and "KUBERNETES_SERVICE_HOST" in os.environ:
         config.load_incluster_config(settings)  # type: ignore[no-untyped-call]
         # HTTPS_PROXY is the way out of the cluster. The client would take it for this call too.
         settings.proxy = None
     else:
         config.load_kube_config(  # type: ignore[no-untyped-call]
-            named or str(usual), client_configuration=settings, persist_config=False
+            named or str(usual),
+            client_configuration=settings,
+            persist_config=False,
+            temp_file_path=_private_folder(),
         )
+
+
+def _private_folder() -> str | None:
+    """The client copies a kubeconfig's key to a file. Commands cannot see into this folder."""
+    try:
+        files.make_directories(files.state_dir())
+    except OSError:
+        return None
+    return str(files.state_dir())
 
 
 def _parse(data: bytes) -> Json:

@@ -30,8 +30,9 @@ class RunnerUnavailable(Unavailable):
 
 
 class Runner:
-    def __init__(self, address: Path | Caps, hidden: Sequence[Path]) -> None:
-        """`address` is a runner's socket, or the caps with which to start a child."""
+    def __init__(self, address: Path | Caps, hidden: Sequence[Path], quiet: bool = False) -> None:
+        """`address` is a runner's socket, or the caps for a child, whose log `quiet` drops."""
+        self._quiet = quiet
         self._address = address
         self._hidden = [path.absolute() for path in hidden]
         self._lock = threading.Lock()
@@ -41,9 +42,11 @@ class Runner:
         self._closed = False
 
     @classmethod
-    def child(cls, hidden: Sequence[Path], caps: Caps = _DEFAULT_CAPS) -> "Runner":
+    def child(
+        cls, hidden: Sequence[Path], caps: Caps = _DEFAULT_CAPS, *, quiet: bool = False
+    ) -> "Runner":
         """Start a runner that ends, with all its commands, when this process does."""
-        runner = cls(caps, hidden)
+        runner = cls(caps, hidden, quiet)
         with runner._explained():
             runner._connect()
         return runner
@@ -111,7 +114,7 @@ class Runner:
             return self._connection
         self._disconnect()
         if isinstance(self._address, Caps):
-            self._connection, self._child = _start_child(self._address)
+            self._connection, self._child = _start_child(self._address, self._quiet)
         else:
             self._connection = _dial(self._address)
         return self._connection
@@ -142,7 +145,7 @@ class Runner:
             raise RunnerUnavailable(f"the runner{where} can start no command: {reason}.") from None
 
 
-def _start_child(caps: Caps) -> tuple[socket.socket, subprocess.Popen[bytes]]:
+def _start_child(caps: Caps, quiet: bool) -> tuple[socket.socket, subprocess.Popen[bytes]]:
     connection, far_end = socket.socketpair()
     with far_end, ExitStack() as on_failure:
         on_failure.enter_context(connection).settimeout(ANSWER_SECONDS)
@@ -150,6 +153,7 @@ def _start_child(caps: Caps) -> tuple[socket.socket, subprocess.Popen[bytes]]:
             launch.command_line(caps),
             stdin=far_end.fileno(),
             stdout=subprocess.DEVNULL,
+            stderr=subprocess.DEVNULL if quiet else None,
             env={},
             start_new_session=True,
         )

@@ -27,6 +27,10 @@ def open_store(address: str) -> Store:
         from keyturn.store.s3 import S3Store
 
         return S3Store(address)
+    if address.startswith("k8s://"):
+        from keyturn.store.pod import PodStore
+
+        return PodStore(address)
     raise BadInput(
         f"KEYTURN_STORE: {address!r} is not a store's address. "
         "Give file:///DIR or s3://BUCKET/PREFIX."

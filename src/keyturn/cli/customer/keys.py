@@ -13,9 +13,17 @@ app = group("Make a signing key, and say which keys your agent obeys.")
 
 
 @app.command()
-def new(key: KeyOption = None, vault: VaultOption = None, store: StoreOption = None) -> None:
+def new(
+    key: KeyOption = None,
+    kms_key: Annotated[
+        str | None,
+        typer.Option(metavar="KEY", help="Encrypts a key in SSM. By default, aws/ssm."),
+    ] = None,
+    vault: VaultOption = None,
+    store: StoreOption = None,
+) -> None:
     """Make a signing key. Its passphrase is KEYTURN_KEY_PASSPHRASE, or is asked for."""
-    place = settings.key_at(key)
+    place = settings.key_at(key, kms_key)
     readable = (settings.vault_at(vault).address, settings.store_at(store).address)
     public = place.create(settings.new_passphrase, outside=readable).public
     say_table(

@@ -11,7 +11,7 @@ from keyturn.cli.console import note
 from keyturn.errors import BadInput
 
 if TYPE_CHECKING:
-    from keyturn.customer.keyfile import KeyFile
+    from keyturn.customer.signing_key import StoredKey
     from keyturn.rules.trust import Trust
     from keyturn.store import Store
     from keyturn.vault import Vault
@@ -30,7 +30,12 @@ StoreOption = Annotated[
 ]
 KeyOption = Annotated[
     str | None,
-    typer.Option("--key", envvar="KEYTURN_KEY", metavar="PATH", help="Your signing key."),
+    typer.Option(
+        "--key",
+        envvar="KEYTURN_KEY",
+        metavar="PLACE",
+        help="Your signing key: a path, ssm://, k8s://.",
+    ),
 ]
 ApproverOption = Annotated[
     str | None,
@@ -61,10 +66,10 @@ def store_at(address: str | None) -> "Store":
     return open_store(default_store() if address is None else address)
 
 
-def key_at(address: str | None) -> "KeyFile":
-    from keyturn.customer.keyfile import default_key, open_key
+def key_at(address: str | None, kms_key: str | None = None) -> "StoredKey":
+    from keyturn.customer.signing_key import default_key, open_key
 
-    return open_key(default_key() if address is None else address)
+    return open_key(default_key() if address is None else address, kms_key)
 
 
 def trust_in(vault: "Vault") -> "Trust":

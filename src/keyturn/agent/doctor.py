@@ -1,0 +1,173 @@
+"""Checking what the agent needs, without minting a key, writing the log or running a command."""
+
+import secrets
+from collections.abc import Callable, Iterator
+from contextlib import closing, suppress
+from dataclasses import dataclass
+from datetime import timedelta
+from typing import Literal
+
+import tenacity
+
+from keyturn.agent.clock import Clock
+from keyturn.agent.confinement import is_unconfined, open_runner
+from keyturn.agent.control_plane import ControlPlane
+from keyturn.agent.credentials import Credentials
+from keyturn.agent.identity import Identity, read_identity
+from keyturn.agent.log import Log
+from keyturn.agent.report import Report
+from keyturn.agent.settings import Settings, load_settings
+from keyturn.errors import KeyturnError, Unavailable
+from keyturn.protocol import limits, names
+from keyturn.protocol.model import new_id
+from keyturn.protocol.request import TIERS
+from keyturn.protocol.wire import Poll
+from keyturn.rules.trust import read_trust
+from keyturn.store import StoreUnavailable, open_store
+from keyturn.vault import open_vault
+from keyturn.web import HttpError
+
+Level = Literal["ok", "warn", "fail"]
+Notes = Iterator[tuple[Level, str]]
+
+_NOTABLE_SKEW = timedelta(seconds=30)
+_PROBE_PIN = names.PINS + "keyturn-doctor"
+_NO_COMMAND = "cmd-" + "0" * 32
+# As a one-off task, the doctor starts at the same moment as the runner's container.
+_patiently = tenacity.retry(
+    retry=tenacity.retry_if_exception_type(Unavailable),
+    wait=tenacity.wait_fixed(0.5),
+    stop=tenacity.stop_after_delay(3),
+    reraise=True,
+)
+
+
+@dataclass(frozen=True)
+class Finding:
+    check: str
+    level: Level
+    message: str
+
+
+def examine(flags: dict[str, str]) -> Iterator[Finding]:
+    try:
+        doctor = _Doctor(load_settings(flags))
+    except KeyturnError as error:
+        yield Finding("settings", "fail", str(error))
+        return
+    yield Finding("settings", "ok", f"install {doctor.settings.install_id}")
+    checks: dict[str, Callable[[], Notes]] = {
+        "vault": doctor.vault,
+        "trust": doctor.trust,
+        "store": doctor.store,
+        "control plane": doctor.control_plane,
+        "clock": doctor.clock,
+        "confinement": doctor.confinement,
+        "tiers": doctor.tiers,
+    }
+    for name, check in checks.items():
+        try:
+            yield from (Finding(name, level, message) for level, message in check())
+        except KeyturnError as error:
+            yield Finding(name, "fail", str(error))
+
+
+class _Doctor:
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+        self._vault = open_vault(settings.vault, settings.kms_key)
+        self._store = open_store(settings.store)
+        self._control_plane = ControlPlane(settings)
+        self._identity: Identity | None = None
+
+    def vault(self) -> Notes:
+        if (stored := self._vault.read_identity()) is None:
+            yield "ok", f"{self._vault.address} has no identity yet; the first start makes one"
+            return
+        self._identity = read_identity(stored, self._vault.address)
+        yield "ok", f"{self._vault.address} holds the key {self._identity.key.public.fingerprint}"
+
+    def trust(self) -> Notes:
+        entries = self._vault.read_trust()
+        trust = read_trust(entries)
+        if trust.pins:
+            yield "ok", f"pinned: {', '.join(trust.pins)}"
+        else:
+            yield "warn", "no key is pinned, so nothing can run. Run `keyturn key pin`."
+        for name, problem in trust.problems.items():
+            level: Level = "fail" if name == names.POLICY else "warn"
+            yield level, f"trust/{name} cannot be used: {problem}. Write it again, or delete it."
+        if trust.policy and trust.policy.paused:
+            yield "warn", "the policy is paused, so nothing runs. `keyturn resume` ends that."
+        if _PROBE_PIN not in entries and self._can_write_a_pin():
+            advice = "Let the agent's user or role only read trust/, and write it as another."
+            yield "warn", f"the agent can write trust/, so it could pin a key itself. {advice}"
+
+    def store(self) -> Notes:
+        self._store.probe()
+        name, value = names.WORKERS + new_id("worker"), secrets.token_bytes(16)
+        self._store.create(name, value)
+        found = self._store.read(name, len(value))
+        self._store.delete(name)
+        if found != value:
+            raise StoreUnavailable("it does not give back what was written. Use another store.")
+        yield "ok", f"{self._store.address} can be written, read and tidied"
+        if self._identity:
+            log = Log(self._store, self._identity.key, self.settings.install_id)
+            log.read_forward()
+            yield "ok", f"the log verifies; its length is {log.history.length:,}"
+
+    def control_plane(self) -> Notes:
+        # As an appliance that it has never met, so that a running agent's status is left alone.
+        status = Report(self._vault.address, self._store.address).status()
+        try:
+            with closing(self._control_plane) as plane:
+                plane.poll(Poll(appliance_id=new_id("appl"), cursor=0, wait=0, status=status))
+        except HttpError as error:
+            advice = "Check KEYTURN_CONTROL_PLANE, KEYTURN_INSTALL_ID and the install token."
+            raise Unavailable(f"{str(error).removesuffix('.')}. {advice}") from None
+        yield "ok", f"{self.settings.control_plane} accepts the install token"
+
+    def clock(self) -> Notes:
+        if (theirs := self._control_plane.date) is None:
+            yield "warn", "not checked: the control plane gave no time. Compare `date -u` yourself."
+            return
+        skew = abs(Clock().now() - theirs)
+        apart = f"{skew.total_seconds():,.0f} s from the control plane's"
+        if skew <= _NOTABLE_SKEW:
+            yield "ok", apart
+        else:
+            level: Level = "fail" if skew > limits.CLOCK_SKEW else "warn"
+            yield level, f"{apart}; at 300 s requests are refused. Set the wrong one by NTP."
+
+    def confinement(self) -> Notes:
+        with closing(open_runner(self.settings, quiet=True)) as runner:
+            found = _patiently(runner.describe)()
+        used = {"a uid of its own": found.own_uid, "Landlock": found.landlock}
+        if is_unconfined(found, self.settings):
+            yield "warn", "none: a command can read the agent's key. Run as root or with Landlock."
+        elif any(used.values()):
+            yield "ok", f"each command gets {' and '.join(filter(used.get, used))}"
+        else:
+            advice = "Mount nothing of the agent's there. A kernel with Landlock runs several."
+            yield "warn", f"only the runner's container, one command at a time. {advice}"
+
+    def tiers(self) -> Notes:
+        credentials = Credentials(self.settings)
+        if not credentials.set_up:
+            yield "ok", "none is set up, so every tier runs, with no cloud credentials"
+        for tier in sorted(credentials.set_up, key=TIERS.index):
+            try:
+                credentials.mint(tier, _NO_COMMAND, timeout_seconds=1)
+                yield "ok", f"{tier} gets credentials"
+            except Unavailable as error:
+                yield "fail", str(error)
+
+    def _can_write_a_pin(self) -> bool:
+        try:
+            self._vault.write_trust(_PROBE_PIN, b"not a key: `keyturn agent doctor` wrote this")
+        except Unavailable:
+            return False
+        with suppress(Unavailable):
+            self._vault.delete_trust(_PROBE_PIN)
+        return True

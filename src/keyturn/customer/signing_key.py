@@ -1,0 +1,134 @@
+"""Where the customer's signing key is kept."""
+
+import os
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Protocol
+
+from keyturn import files
+from keyturn.errors import BadInput, Refused, Unavailable
+from keyturn.protocol import limits
+from keyturn.protocol.encoding import Malformed
+from keyturn.protocol.keys import SigningKey
+from keyturn.text import decode
+
+Passphrase = Callable[[], bytes]
+"""Called only when one is needed, since it may ask a person."""
+
+# OpenSSL's own limit.
+_PASSPHRASE_BYTES = 1023
+
+
+def default_key() -> str:
+    return str(files.config_dir() / "signing-key.pem")
+
+
+class _Place(Protocol):
+    """One secret value that is written once."""
+
+    @property
+    def address(self) -> str: ...
+
+    def read(self) -> bytes | None: ...
+
+    def create(self, value: bytes) -> None:
+        """Only if there is none."""
+
+
+def open_key(address: str, kms_key: str | None = None) -> "StoredKey":
+    if address.startswith("ssm://"):
+        from keyturn.cloud.aws import Parameter
+
+        return StoredKey(Parameter(address, kms_key))
+    if address.startswith("k8s://"):
+        from keyturn.cloud.kube import SecretValue
+
+        return StoredKey(SecretValue(address, "key.pem"))
+    if path := files.path_in_address(address):
+        return StoredKey(_File(path))
+    if not address or "://" in address:
+        raise BadInput(
+            "KEYTURN_KEY is not a key's address. Give a path, ssm:///NAME or k8s://NAMESPACE/NAME."
+        )
+    if "PRIVATE KEY" in address:
+        raise BadInput("KEYTURN_KEY holds a key itself. Put it in a file, and give the path.")
+    return StoredKey(_File(Path(os.path.expanduser(address))))  # noqa: PTH111 - never raises
+
+
+class StoredKey:
+    def __init__(self, place: _Place) -> None:
+        self._place = place
+        self.address = place.address
+
+    def create(self, passphrase: Passphrase, *, outside: Iterable[str]) -> SigningKey:
+        """`outside` holds the addresses that the agent can read."""
+        for address in outside:
+            if _is_inside(self.address, address):
+                raise BadInput(
+                    f"{self.address} is inside {address}, where the agent could read it and sign "
+                    "as you. Give --key a place elsewhere."
+                )
+        taken = Refused(f"{self.address} exists, and is left as it is. For another key, use --key.")
+        if self._place.read() is not None:
+            raise taken
+        if len(secret := passphrase()) > _PASSPHRASE_BYTES:
+            raise BadInput(f"the passphrase is over {_PASSPHRASE_BYTES:,} bytes. Shorten it.")
+        key = SigningKey.generate()
+        self._place.create(pem := key.to_pem(secret))
+        if (stored := self._place.read()) is None:
+            raise Unavailable(f"{self.address} does not show the new key yet. Pin it in a moment.")
+        if stored != pem:
+            raise taken
+        return key
+
+    def load(self, passphrase: Passphrase) -> SigningKey:
+        if (data := self._place.read()) is None:
+            raise BadInput(
+                f"there is no signing key at {self.address}. "
+                "Name yours with --key or KEYTURN_KEY, or make one with `keyturn key new`."
+            )
+        try:
+            return _read_key(data, passphrase)
+        except Malformed as error:
+            raise BadInput(f"cannot sign with {self.address}: {error}.") from None
+
+
+class _File:
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self.address = str(path)
+
+    def read(self) -> bytes | None:
+        if not os.path.lexists(self._path):
+            return None
+        return files.read_given(self._path, limits.VAULT_ENTRY_BYTES)
+
+    def create(self, value: bytes) -> None:
+        try:
+            files.make_directories(self._path.parent)
+            with files.staged(self._path.parent, 0o600) as file:
+                file.write(value)
+                file.link(self._path)
+        except OSError as error:
+            raise BadInput(f"cannot write {self._path}: {error.strerror}. Check --key.") from None
+
+
+def _is_inside(key: str, address: str) -> bool:
+    if "://" in key:
+        return key in (f"{address}-identity", f"{address}-trust") or key.startswith(f"{address}/")
+    root = files.path_in_address(address)
+    return bool(root and Path(os.path.realpath(key)).is_relative_to(os.path.realpath(root)))
+
+
+def _read_key(data: bytes, passphrase: Passphrase) -> SigningKey:
+    try:
+        pem = decode(data).encode()
+    except UnicodeError:
+        pem = b""
+    if b"-----BEGIN PUBLIC KEY" in pem and b"PRIVATE KEY" not in pem:
+        raise Malformed("it is a public key. Name the private one")
+    if b"-----BEGIN ENCRYPTED PRIVATE KEY" in pem:
+        return SigningKey.from_pem(pem, passphrase())
+    if b"-----BEGIN PRIVATE KEY" in pem:
+        return SigningKey.from_pem(pem)
+    raise Malformed("it is not a PKCS#8 key in PEM. Make one with `keyturn key new`")
