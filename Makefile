@@ -11,13 +11,17 @@ BUILD_FLAGS = $(if $(BASE_IMAGE),--build-arg BASE_IMAGE=$(BASE_IMAGE)) \
 	$(if $(WHEELS),--build-context wheels=$(WHEELS) --build-arg PIP_NO_INDEX=1)
 ENGINE ?= $(if $(filter docker,$(BUILD)),docker,podman)
 
-.PHONY: demo test lint format lock image image-test
+.PHONY: demo test simulate lint format lock image image-test
 
 demo: .venv/.runtime
 	@$(BIN)/keyturn demo
 
 test: lint
 	$(BIN)/pytest --numprocesses 4 --dist loadfile --cov $(ARGS)
+
+# The simulation at length. `make test` runs its first seeds.
+simulate: .venv/.dev
+	$(BIN)/python -m tests.simulation 0 10000
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

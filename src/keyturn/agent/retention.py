@@ -38,7 +38,7 @@ class Retention:
             self.wake.set()
 
     def tidy(self) -> None:
-        for cmd_id in list(self._withheld):
+        for cmd_id in sorted(self._withheld):
             self._delete(list(self._store.names(names.output_folder(cmd_id))))
             self._withheld.discard(cmd_id)
         if self._clock.monotonic() >= self._sweep_due:

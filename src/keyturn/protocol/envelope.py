@@ -61,13 +61,20 @@ def open_consent(envelope: Envelope) -> Signed[Consent]:
 
 
 def open_log_statement(envelope: Envelope) -> Signed[LogStatement]:
-    return _open(envelope, LOG_TYPES, limits.STATEMENT_BYTES)
+    signature = envelope.signatures[0]
+    return _open_log_statement(envelope.payload, signature.keyid, signature.sig)
 
 
 # One grant comes with every command of its template: it is verified, and held, once.
 @lru_cache(maxsize=256)
 def _open_consent(payload: bytes, keyid: str, signature: bytes) -> Signed[Consent]:
     return _open(wrap(payload, keyid, signature), CONSENT_TYPES, limits.CONSENT_BYTES)
+
+
+# Every poll's reply shows the newest statement again.
+@lru_cache(maxsize=64)
+def _open_log_statement(payload: bytes, keyid: str, signature: bytes) -> Signed[LogStatement]:
+    return _open(wrap(payload, keyid, signature), LOG_TYPES, limits.STATEMENT_BYTES)
 
 
 def _open(envelope: Envelope, types: dict[str, type[S]], limit: int) -> Signed[S]:

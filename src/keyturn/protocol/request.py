@@ -1,6 +1,7 @@
 """Section 2: the request, which holds everything that affects a run."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Annotated, Literal, get_args
 
 from pydantic import Field
@@ -69,6 +70,8 @@ class Request:
     template_sha256: str
 
 
+# A request comes again with each consent and each change of its item.
+@lru_cache(maxsize=32)
 def read_request(raw: bytes, steps: int = limits.MATCH_STEPS) -> Request:
     command = read_exact(raw, {"command": Command}, limits.REQUEST_BYTES)
     if command.expires_at - command.created_at > limits.APPROVAL_WINDOW:
