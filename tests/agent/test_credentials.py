@@ -1,6 +1,6 @@
 import pytest
 
-from keyturn.agent.credentials import Credentials
+from keyturn.agent.credentials import Credentials, Minted
 from keyturn.agent.settings import load_settings
 from tests.support.parties import new_id
 
@@ -43,3 +43,10 @@ def test_each_tier_gets_its_own_account(kube, k8s_address):
     for tier in ("Admin", "ReadOnly"):
         assert list(credentials.mint(tier, new_id("cmd"), 60).files) == [".kube/config"]
     assert [call.name for call, _ in kube.calls[-2:]] == ["b", "a"]
+
+
+def test_a_command_whose_credentials_came_late_is_not_started(lab, worker, monkeypatch):
+    monkeypatch.setattr(Credentials, "mint", lambda *_: lab.clock.advance(11) or Minted())
+    request = lab.submit()
+    worker.settle()
+    assert (b"took too long" in lab.output(request)[1], lab.runs()) == (True, 0)

@@ -39,6 +39,8 @@ class Reply:
     next: int
     last: Signed[LogStatement] | None
     items: list[object]
+    full: bool
+    """Whether it may have been cut short, with more to follow."""
 
 
 def read_reply(data: bytes) -> Reply:
@@ -48,7 +50,8 @@ def read_reply(data: bytes) -> Reply:
         last = open_log_statement(Envelope.from_value(reply.last))
     except Malformed:
         last = None
-    return Reply(reply.cursor, reply.next, last, reply.commands)
+    full = len(reply.commands) == limits.REPLY_ITEMS or len(data) > limits.MESSAGE_BYTES // 2
+    return Reply(reply.cursor, reply.next, last, reply.commands, full)
 
 
 class ControlPlane:

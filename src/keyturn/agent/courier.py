@@ -51,6 +51,9 @@ class Courier:
         if wanted:
             self.wake.set()
 
+    def forbid(self, revoked: frozenset[str]) -> None:
+        self._errands = {key: errand for key, errand in self._errands.items() if key not in revoked}
+
     def deliver_one(self) -> bool:
         """Say whether anything was due."""
         errand = min(self._errands.values(), key=lambda each: each.due, default=None)
@@ -71,6 +74,7 @@ class Courier:
         payloads = self._seals.open(progress).payloads
         stdout, stderr = (self._store.link(blob.name) for blob in payloads.blobs().values())
         if stdout and stderr:
+            self._check_allowed(progress)
             self._control_plane.put_links(progress.cmd_id, Links(stdout=stdout, stderr=stderr))
             return
         for blob in payloads.blobs().values():

@@ -60,7 +60,8 @@ class Cycle:
         unread = self._read_trust()
         self._stop_unwanted(work)
         self.log.catch_up(self.clock.now())
-        self.log.check_holds(work.last)
+        self.log.check_holds(work.witnesses)
+        self.seals.check()
         self.results.record_finished()
         self.results.record_abandoned()
         if unread:
@@ -80,6 +81,7 @@ class Cycle:
 
     def _stop_unwanted(self, work: Work) -> None:
         revoked = self.view.trust.revoked if self.view.trust else frozenset()
+        self.courier.forbid(revoked)
         for cmd_id in self.pool.running():
             offer = work.offers.get(cmd_id)
             if cmd_id in revoked or (offer and offer.cancel):

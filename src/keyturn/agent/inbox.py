@@ -20,8 +20,8 @@ class Work:
     """The inbox at one instant, oldest offer first."""
 
     offers: Mapping[str, Offer]
-    last: Signed[LogStatement] | None
-    """The newest statement of ours that the control plane has ever shown."""
+    witnesses: tuple[Signed[LogStatement], ...]
+    """Of our statements that the control plane has shown, the highest and the latest."""
     listed: bool
     """Whether the control plane has had its chance to show every open command."""
     version: int
@@ -37,7 +37,7 @@ class Inbox:
         # Offers from before the listing that is under way, which it has not brought again.
         self._unconfirmed: set[str] = set()
         self._offers: dict[str, Offer] = {}
-        self._last: Signed[LogStatement] | None = None
+        self._witnesses: tuple[Signed[LogStatement], ...] = ()
         self._bytes = 0
         # One grant comes with every command of its template, and is held and weighed once.
         self._consents: dict[str, Signed[Consent]] = {}
@@ -45,7 +45,7 @@ class Inbox:
 
     def work(self) -> Work:
         with self._lock:
-            return Work(dict(self._offers), self._last, self._listed, self.version)
+            return Work(dict(self._offers), self._witnesses, self._listed, self.version)
 
     def current(self, cmd_id: str) -> Offer | None:
         return self._offers.get(cmd_id)
@@ -53,8 +53,8 @@ class Inbox:
     def witness(self, last: Signed[LogStatement]) -> None:
         """Comes before a reply's offers, so that no cycle has them without proof of a rollback."""
         with self._lock:
-            if not self._last or last.statement.seq > self._last.statement.seq:
-                self._last = last
+            highest = max((*self._witnesses, last), key=lambda signed: signed.statement.seq)
+            self._witnesses = (last,) if highest == last else (highest, last)
 
     def begin_listing(self) -> None:
         self._unconfirmed, self.overflowed = set(self._offers), False

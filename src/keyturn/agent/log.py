@@ -1,6 +1,6 @@
 """The create-only log in the customer's store: the agent's one durable state (section 5)."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from datetime import datetime
 from typing import Any, TypeVar, cast
 
@@ -68,9 +68,9 @@ class Log:
             raise self.broken(self.history.length, "it is missing, and later entries are not")
         self._gapless = True
 
-    def check_holds(self, shown: Signed[LogStatement] | None) -> None:
+    def check_holds(self, shown: Iterable[Signed[LogStatement]]) -> None:
         """A statement of ours that only the control plane has proves the store rolled back."""
-        for witness in filter(None, (self._lacking, shown)):
+        for witness in filter(None, (self._lacking, *shown)):
             seq, self._lacking = witness.statement.seq, witness
             if seq >= self.head.length or self.read(seq).signed.digest != witness.digest:
                 raise self.broken(seq, "the control plane holds this entry and the store does not")

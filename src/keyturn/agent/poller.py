@@ -10,7 +10,6 @@ from keyturn.agent.inbox import Inbox
 from keyturn.agent.log import Log
 from keyturn.agent.mirror import Mirror
 from keyturn.errors import Unavailable
-from keyturn.protocol import limits
 from keyturn.protocol.encoding import Malformed
 from keyturn.protocol.wire import Poll, Status
 from keyturn.rules.offer import Offer, read_offer
@@ -78,7 +77,7 @@ class Poller:
         if afresh:
             inbox.begin_listing()
         inbox.take(_offers(reply.items))
-        if len(reply.items) != limits.REPLY_ITEMS:
+        if not reply.full:
             inbox.end_listing()
         return inbox.version != before
 

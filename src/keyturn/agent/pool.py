@@ -5,6 +5,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime
+from functools import partial
 
 import structlog
 
@@ -18,7 +19,7 @@ from keyturn.errors import Unavailable
 from keyturn.protocol.request import Command
 from keyturn.protocol.statements import NO_EXIT_CODE, Outcome
 from keyturn.rules.permit import Permit
-from keyturn.runner.client import Ending, Job, Run, Runner, RunnerUnavailable
+from keyturn.runner.client import Confinement, Ending, Job, Run, Runner, RunnerUnavailable
 from keyturn.store import StoreUnavailable
 
 _CHECK_SECONDS = 1.0
@@ -53,6 +54,7 @@ class Pool:
         self._health = health
         self._slots: dict[str, _Slot] = {}
         self._capacity = 0
+        self._confinement: Confinement | None = None
         self._asked_at = float("-inf")
 
     def running(self) -> list[str]:
@@ -72,12 +74,13 @@ class Pool:
         if self._clock.monotonic() - self._asked_at >= _CHECK_SECONDS:
             self._ask_runner()
 
-    def start(self, permit: Permit) -> None:
+    def start(self, permit: Permit, start_by: float) -> None:
+        """`start_by` is on the monotonic clock."""
         command = permit.request.command
         if self._health.stopping.is_set():
             self.refuse(command.cmd_id, "the agent was shutting down")
         else:
-            self._occupy(command.cmd_id, lambda slot, capture: self._run(command, slot, capture))
+            self._occupy(command.cmd_id, partial(self._run, command, start_by))
 
     def refuse(self, cmd_id: str, reason: str) -> None:
         """Give an approved command the result `failedToStart`."""
@@ -94,7 +97,11 @@ class Pool:
     def _ask_runner(self) -> int:
         self._capacity = 0
         with suppress(RunnerUnavailable), self._health.tracking("runner"):
-            self._capacity = min(self._workers, self._runner.describe().slots or self._workers)
+            confinement = self._runner.describe()
+            self._capacity = min(self._workers, confinement.slots or self._workers)
+            if confinement.slots and confinement != self._confinement:
+                logger.warning("only the runner's own container keeps commands from the agent")
+            self._confinement = confinement
         self._asked_at = self._clock.monotonic()
         return self._capacity
 
@@ -120,11 +127,14 @@ class Pool:
 
         self._health.spawn("run", see_through)
 
-    def _run(self, command: Command, slot: _Slot, capture: Capture) -> Ending:
+    def _run(self, command: Command, start_by: float, slot: _Slot, capture: Capture) -> Ending:
         try:
             job = self._job(command)
             if slot.stopped_as:
                 return Ending("failedToStart", NO_EXIT_CODE, f"it was {slot.stopped_as} first")
+            if self._clock.monotonic() > start_by:
+                late = "the store, the vault or its credentials took too long after its approval"
+                return Ending("failedToStart", NO_EXIT_CODE, late)
             slot.executed_at = self._clock.now()
             slot.run = self._runner.start(job)
         except Unavailable as error:

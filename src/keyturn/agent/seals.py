@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import cast
 
-from keyturn.agent.log import Log
+from keyturn.agent.log import Log, LogBroken
 from keyturn.protocol import limits
 from keyturn.protocol.encoding import Malformed
 from keyturn.protocol.output import NONCE_BYTES, Payloads, output_key, seal, unseal
@@ -25,8 +25,14 @@ class Seals:
     def __init__(self, log: Log, sealing_secret: bytes) -> None:
         self._log = log
         self._secret = sealing_secret
+        self._broken: LogBroken | None = None
         # Every cycle looks at every output that waits, and each look would be a read of the store.
         self._opened = lru_cache(maxsize=2 * limits.OPEN_COMMANDS)(self._open)
+
+    def check(self) -> None:
+        """A secret that has failed once is wrong for as long as this process holds it."""
+        if self._broken:
+            raise LogBroken(*self._broken.args)
 
     def seal(self, cmd_id: str, payloads: Payloads) -> bytes:
         key = self._key(cmd_id, payloads.output_sha256())
@@ -43,7 +49,8 @@ class Seals:
         try:
             payloads = unseal(logged.sealed or b"", key, cmd_id)
         except Malformed:
-            raise self._log.broken(seq, "the identity's sealing secret does not open it") from None
+            self._broken = self._log.broken(seq, "the identity's sealing secret does not open it")
+            raise self._broken from None
         return Opened(cmd_id, payloads.release_sha256(integrity.exit_code), payloads, key)
 
     def _key(self, cmd_id: str, output_sha256: str) -> bytes:

@@ -59,7 +59,5 @@ class Starts:
             self._pool.refuse(
                 cmd_id, f"consent ended between its approval and its start ({permit})"
             )
-        elif self._clock.monotonic() - intent.ruled_at > START_SECONDS:
-            self._pool.refuse(cmd_id, "the vault or the store took too long after its approval")
         else:
-            self._pool.start(permit)
+            self._pool.start(permit, start_by=intent.ruled_at + START_SECONDS)
