@@ -32,6 +32,8 @@ def of_size(size):
 
 
 AT_THE_LIMIT = {
+    "optional repeats": valued("?a", r"(?:\?)" + "a{0,1000}" * 4 + "a{1,97}"),
+    "Unicode classes": valued("é", r"(?i)\pL{1,64}"),
     "256 KiB": of_size(256 * 1024),
     "32 KiB value": valued("é" * 16 * 1024, ".*"),
     "64 variables": with_variables(64),
@@ -65,6 +67,11 @@ BROKEN = [
     *(("does not match", valued(value, "a|b")) for value in ("ab", "a\n", "\nb", "A", "")),
     ("does not match", valued("a", "")),
     *(("A: not an RE2", valued("aa", pattern)) for pattern in ("(", r"(a)\1", "(?=a)aa")),
+    *(
+        ("4,096 optional repeats", valued("a", pattern))
+        for pattern in ("a{0,1000}" * 4 + "a{1,98}", "a?" * 4097, "(a" * 4097 + "|)" * 4097)
+    ),
+    *(("Unicode classes", valued("a", slow * 22_000)) for slow in (r"\pL{0}", "(?i:z)")),
     ("too large for a value", valued("a" * 32_000, r"(?:\pL{10})*")),
 ]
 

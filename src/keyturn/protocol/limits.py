@@ -36,6 +36,8 @@ MATCH_STEPS = 2**28
 # Tighter for a new request, which needs no consent to cost the agent time. The difference is room
 # for another version of RE2 to count a logged request differently.
 NEW_REQUEST_STEPS = 2**25
+# In one pattern. RE2's time to compile grows with their square, to minutes for 3 KiB of `a{0,999}`.
+OPTIONAL_REPEATS = 4096
 
 HEARTBEAT_SECONDS = 5
 SILENCE_SECONDS = 20

@@ -1,5 +1,6 @@
 """RE2 patterns, which must match a whole value."""
 
+import re
 from functools import lru_cache
 from typing import Any
 
@@ -9,11 +10,16 @@ from keyturn.protocol import limits
 from keyturn.protocol.encoding import Malformed, to_utf8
 
 _COMPILING_STEPS = 32
+# Unicode classes and case folding are slow to parse, however small the program that they leave.
+_UNICODE = re.compile(r"\\[pP]|\(\?[-msU]*+i")
+_UNICODE_BYTE_STEPS = 2048
+# Escapes and the openings of groups are matched only to be passed over.
+_OPTIONAL = re.compile(r"\\.|\(\?|(\?|\(\||\|\))|\{([0-9]{1,4}),([0-9]{1,4})\}")
 
 
 def check(pattern: str) -> None:
-    """Raise Malformed unless this is an RE2 pattern."""
-    _compile(pattern)
+    """Raise Malformed unless this is an RE2 pattern that a request can hold."""
+    spend(limits.NEW_REQUEST_STEPS, pattern, "")
 
 
 def matches(pattern: str, value: str) -> bool:
@@ -24,6 +30,10 @@ def matches(pattern: str, value: str) -> bool:
 
 def spend(steps: int, pattern: str, value: str) -> int:
     """The steps that are left after matching this, at worst. Raises Malformed if there are none."""
+    if _UNICODE.search(pattern):
+        steps -= _UNICODE_BYTE_STEPS * len(to_utf8(pattern))
+        if steps < 0:
+            raise Malformed("too long for a pattern with Unicode classes or (?i)")
     steps -= int(_compile(pattern).programsize) * (len(to_utf8(value)) + _COMPILING_STEPS)
     if steps < 0:
         raise Malformed("the pattern is too large for a value this long")
@@ -35,8 +45,18 @@ def literal(value: str) -> str:
     return "".join("\\" + char if char in r"\.+*?()|[]{}^$" else char for char in value)
 
 
+def _optional_repeats(pattern: str) -> int:
+    """One for `a?` or `(a|)`, and 7 for `a{2,9}`."""
+    return sum(
+        max(int(most) - int(least), 0) if most else bool(single)
+        for single, least, most in _OPTIONAL.findall(pattern)
+    )
+
+
 @lru_cache(maxsize=16)
 def _compile(pattern: str) -> Any:
+    if _optional_repeats(pattern) > limits.OPTIONAL_REPEATS:
+        raise Malformed(f"too large a pattern (over {limits.OPTIONAL_REPEATS:,} optional repeats)")
     options = re2.Options()
     options.log_errors = False
     options.never_capture = True
