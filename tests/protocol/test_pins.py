@@ -59,6 +59,8 @@ REFUSED = {
     "private middle line": (KEY.private_pem.splitlines()[1], "PRIVATE key"),
     "private RSA in DER": (openssl("pkey -outform DER", RSA), "PRIVATE key"),
     "RSA": (openssl("pkey -pubout", RSA), "type RSA"),
+    "EC": (public("ec -pkeyopt ec_paramgen_curve:P-256"), "type EC"),
+    "DH": (public("dh -pkeyopt group:ffdhe2048"), "not a public key of type Ed25519"),
     "X25519": (public("x25519"), "type X25519"),
     "Ed448": (public("ed448"), "type Ed448"),
     "OpenSSH ECDSA": (ssh(ec.generate_private_key(ec.SECP256R1())), "another kind"),

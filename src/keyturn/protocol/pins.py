@@ -3,9 +3,6 @@
 import base64
 import re
 
-from cryptography.exceptions import UnsupportedAlgorithm
-from cryptography.hazmat.primitives.serialization import load_der_public_key
-
 from keyturn.protocol import limits
 from keyturn.protocol.encoding import Malformed, to_base64
 from keyturn.protocol.keys import DER_PREFIX, PublicKey
@@ -16,6 +13,15 @@ _SSH = re.compile(r"(?<!\S)((?:ssh|ecdsa|sk)-\S+)\s+(AAAA\S+)")
 _SSH_PREFIX = b"\0\0\0\x0bssh-ed25519\0\0\0\x20"
 # In DER, a private key of any kind begins with a length and a version. A public one has no version.
 _PRIVATE_DER = re.compile(rb"\x30(?:[\0-\x7f]|\x81.|\x82..)\x02\x01[\0\x01]", re.DOTALL)
+# Told by their algorithm's identifier: to load a key only to name it can print a library's warning.
+_OTHER_KINDS = {
+    "RSA": "06092a864886f70d0101",
+    "DSA": "06072a8648ce380401",
+    "EC": "06072a8648ce3d0201",
+    "X25519": "06032b656e",
+    "X448": "06032b656f",
+    "Ed448": "06032b6571",
+}
 _IS_PRIVATE = "a PRIVATE key: treat it as leaked, make a new one, and pin only its public half"
 
 
@@ -80,8 +86,7 @@ def _from_der(der: bytes) -> PublicKey:
         return PublicKey(der)
     if _PRIVATE_DER.match(der):
         raise Malformed(_IS_PRIVATE)
-    try:
-        kind = type(load_der_public_key(der)).__name__.removesuffix("PublicKey")
-    except (ValueError, UnsupportedAlgorithm):
-        raise Malformed("not a public key") from None
-    raise Malformed(f"a key of type {kind}, not Ed25519")
+    for kind, identifier in _OTHER_KINDS.items():
+        if bytes.fromhex(identifier) in der[:20]:
+            raise Malformed(f"a key of type {kind}, not Ed25519")
+    raise Malformed("not a public key of type Ed25519")
