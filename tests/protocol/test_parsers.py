@@ -1,104 +1,56 @@
-"""Whatever it is given, each parser returns a value or raises Malformed."""
+"""Whatever it is given, each parser gives a value or its own refusal."""
 
 import json
 
 import pytest
-from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from keyturn.protocol import wire
-from keyturn.protocol.encoding import Malformed, load_json
-from keyturn.protocol.envelope import Envelope, open_consent, open_log_statement
+from keyturn.protocol.encoding import Malformed
 from keyturn.protocol.link import LinkView
-from keyturn.protocol.log import Entry, open_entry
-from keyturn.protocol.output import read_payloads
-from keyturn.protocol.pins import read_pin
-from keyturn.protocol.policy import read_policy
 from keyturn.protocol.record import Record
 from keyturn.protocol.request import read_request
-from keyturn.rules.offer import read_offer
+from tests.fuzz.samples import INTEGRITY, POLL, RECORD, REQUEST, TEMPLATE_FILE, VERDICT
+from tests.fuzz.targets import TARGETS
 from tests.support import parties
-from tests.support.mutations import damaged, value_or_none, with_each_odd_value
-from tests.support.parties import b64, canonical, statement_of
+from tests.support.mutations import ODD_VALUES, damaged, with_each_odd_value
+from tests.support.parties import canonical, statement_of
 
-CUSTOMER = parties.Customer(Ed25519PrivateKey.from_private_bytes(bytes(32)))
-APPLIANCE = parties.Appliance()
-TEMPLATE = parties.template(variables={"A": parties.variable("a+")}, dataAccess=["logs"])
-REQUEST = parties.request(APPLIANCE.id, TEMPLATE, vars={"A": "a"})
-OUTPUT = parties.Output(REQUEST["cmdId"])
-GRANT = CUSTOMER.grant(REQUEST, constraints={"A": "a"})
-APPROVAL = APPLIANCE.command_approval(REQUEST, GRANT)
-INTEGRITY = APPLIANCE.output_integrity(REQUEST, OUTPUT)
-DISCLOSURE = APPLIANCE.output_approval(REQUEST, OUTPUT, GRANT)
-RECORD = {
-    "format": 1,
-    "cmdId": REQUEST["cmdId"],
-    "state": "Submitted",
-    "request": b64(canonical(REQUEST)),
-    "entries": APPLIANCE.entries[:1],
-}
-VERDICT = {"cmdId": REQUEST["cmdId"], "code": "paused", "consents": ["grant-expired"]}
-POLL = {
-    "applianceId": APPLIANCE.id,
-    "cursor": 0,
-    "wait": 5,
-    "status": {
-        "version": "1",
-        "vault": "file:///v",
-        "store": "file:///s",
-        "pins": [{"name": "a", "fingerprint": CUSTOMER.fingerprint}],
-        "grants": [parties.new_id("grant")],
-        "verdicts": [VERDICT],
-    },
-}
+FIRST_SAMPLES = [(name, target.samples[0]) for name, target in TARGETS.items()]
+JSON = [
+    pytest.param(TARGETS[name], sample, id=name)
+    for name, sample in [*FIRST_SAMPLES, ("signed-statement", statement_of(INTEGRITY["statement"]))]
+    if isinstance(sample, dict)
+]
 
 
-def signed_by(signer, opener):
-    """A bad statement with a good signature, so that it is the statement that is tested."""
-    return lambda payload: opener(Envelope.from_value(signer.sign_bytes(payload)))
+@pytest.mark.parametrize(("target", "valid"), JSON)
+def test_an_odd_value_in_any_place(target, valid):
+    assert target.accepts(canonical(valid))
+    assert False in {target.accepts(data) for data in with_each_odd_value(valid)}
 
 
-read_statement = signed_by(APPLIANCE, open_log_statement)
-JSON = {
-    "json": (load_json, {"a": [1, "b"]}),
-    "envelope": (lambda data: open_consent(Envelope.from_json(data)), GRANT),
-    "grant": (signed_by(CUSTOMER, open_consent), statement_of(GRANT)),
-    "integrity": (read_statement, statement_of(INTEGRITY["statement"])),
-    "release": (read_statement, statement_of(DISCLOSURE["statement"])),
-    "request": (read_request, REQUEST),
-    "policy": (read_policy, {"paused": False, "maxTier": "Admin", "quorum": {"Admin": 2}}),
-    "offer": (lambda data: read_offer(load_json(data)), parties.item(REQUEST, GRANT)),
-    "entry": (lambda data: open_entry(Entry.from_json(data)), APPROVAL),
-    "record": (lambda data: Record.from_json(data).to_json(), RECORD),
-    "poll": (lambda data: wire.Poll.from_json(data).to_json(), POLL),
-}
-BYTES = {name: (parser, canonical(value)) for name, (parser, value) in JSON.items()} | {
-    "payloads": (read_payloads, OUTPUT.joined),
-    "PEM pin": (read_pin, CUSTOMER.pem),
-    "DER pin": (read_pin, CUSTOMER.der),
-}
+@pytest.mark.parametrize("key", ["name", "tier", "timeout", "dataAccess", "default", "pattern"])
+def test_an_odd_value_in_a_template_file(key):
+    before, start, rest = TEMPLATE_FILE.partition(f"# {key} = ".encode())
+    after = rest[rest.index(b"\n") :]
+    odd_files = (before + start + odd.encode() + after for odd in ODD_VALUES)
+    assert False in set(map(TARGETS["template"].accepts, odd_files))
 
 
-@pytest.mark.parametrize("kind", JSON)
-def test_an_odd_value_in_any_place(kind):
-    parser, valid = JSON[kind]
-    assert parser(canonical(valid))
-    results = [value_or_none(parser, data) for data in with_each_odd_value(valid)]
-    assert None in results
-
-
-@pytest.mark.parametrize("kind", BYTES)
-@settings(max_examples=60)
+@pytest.mark.parametrize("name", TARGETS)
+@settings(max_examples=40)
 @given(st.data())
-def test_damaged_or_arbitrary_bytes(kind, data):
-    parser, valid = BYTES[kind]
-    assert parser(valid)
-    value_or_none(parser, data.draw(damaged(valid)))
+def test_damaged_or_arbitrary_bytes(name, data):
+    target = TARGETS[name]
+    seeds = target.seeds()
+    assert target.accepts(seeds[0])
+    target.accepts(data.draw(st.sampled_from(seeds).flatmap(damaged)))
 
 
 def test_unknown_fields_of_unsigned_bodies_are_ignored():
-    assert json.loads(wire.Poll.from_value(POLL | {"newer": [1]}).to_json()) == POLL
+    assert wire.Poll.from_value(POLL | {"newer": [1]}).model_dump(exclude_unset=True) == POLL
     view = {"record": RECORD, "verdict": VERDICT}
     assert json.loads(LinkView.from_value(view | {"newer": 1}).to_json()) == view
 
