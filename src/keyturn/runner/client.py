@@ -14,7 +14,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from keyturn.errors import Refused, Unavailable
-from keyturn.runner import launch, messages
+from keyturn.runner import launch, messages, startup
 from keyturn.runner.caps import Caps
 from keyturn.runner.exposure import Exposure
 from keyturn.runner.messages import ANSWER_SECONDS, Confinement, Ending, Job
@@ -82,7 +82,7 @@ class Runner:
             if self._described not in (None, confinement):
                 raise Refused("it has restarted, and now confines commands in another way")
             # If this fails, the job did not arrive whole, and a part of one is never run.
-            messages.send_job(channel, job, self._hidden)
+            messages.send_job(channel, job, self._hidden, startup.installation())
             ours.pop_all()
         return Run(channel, readers, job.timeout_seconds)
 

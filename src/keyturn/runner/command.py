@@ -1,90 +1,124 @@
-"""Starting bash, with everything that a command gets and nothing else."""
+"""Starting bash, with everything that a command gets and nothing else.
+
+The process that will become bash is forked before its job comes. No other process sees the job.
+"""
 
 import os
+import signal
+import socket
 from collections.abc import Sequence
-from dataclasses import dataclass
+from contextlib import suppress
 from pathlib import Path
 from typing import NoReturn
 
 from keyturn.errors import Refused
-from keyturn.runner import caps, landlock, linux, users
+from keyturn.runner import caps, landlock, linux, messages, processes, seccomp, users, workspace
 from keyturn.runner.exposure import Exposure
 from keyturn.runner.host import PATH, Host
-from keyturn.runner.messages import Job
-from keyturn.runner.workspace import Workspace
+from keyturn.runner.messages import Job, Order
 
 
-@dataclass(frozen=True)
 class Command:
-    host: Host
-    workspace: Workspace
-    uid: int | None
-    streams: Sequence[int]
+    """The supervisor's end of that process."""
 
-    def start(self, job: Job, hidden: Sequence[Path]) -> int:
-        """Return the pid of a confined bash, or raise with nothing run."""
-        self.workspace.fill(job, self.uid)
-        ruleset = self._prepare_hiding(hidden)
-        environment = self._environment(job)
-        caps.allow_environment(sum(len(value.encode()) for value in environment.values()))
-        reader, writer = os.pipe()
-        if (pid := os.fork()) == 0:
-            try:
-                self._become_bash(environment, ruleset)
-            except Exception as error:  # noqa: BLE001
-                os.write(writer, str(error).encode(errors="replace") or b"an unknown error")
-            finally:
-                os._exit(127)
-        os.close(writer)
-        # A successful exec closes the pipe with nothing said.
-        problem = os.read(reader, 4096)
-        os.close(reader)
-        if problem:
-            raise Refused(problem.decode(errors="replace"))
-        return pid
+    def __init__(self, host: Host) -> None:
+        self._link, far_end = socket.socketpair()
+        with far_end:
+            self.pid = os.fork()
+            if self.pid == 0:
+                self._link.close()
+                _await_job(host, far_end)
+        self._link.settimeout(2 * messages.ANSWER_SECONDS)
 
-    def _prepare_hiding(self, hidden: Sequence[Path]) -> int | None:
-        """A Landlock ruleset for what permissions leave open, where the kernel has Landlock."""
-        own_uid = self.uid is not None
-        exposed = Exposure.of(hidden, own_uid=own_uid)
-        if not self.host.landlock_version:
-            if own_uid:
-                exposed.refuse_any()
-            return None
-        socket = Exposure.of(filter(None, [self.host.socket]), own_uid=own_uid)
-        return landlock.build(
-            hidden=exposed.usable if own_uid else exposed.usable | {self.host.base},
-            fixed=exposed.movable | socket.movable,
-            own=self.workspace.path,
-            # The names in a directory store would confirm a guess at unreleased output.
-            hide_names=not own_uid and any(map(os.path.isdir, exposed.usable)),
-        )
+    def is_waiting(self) -> bool:
+        return not messages.readable([self._link.fileno()], deadline=0)
 
-    def _become_bash(self, environment: dict[str, str], ruleset: int | None) -> NoReturn:
-        os.setsid()
-        os.chdir(self.workspace.home)
-        for number, descriptor in enumerate((os.open(os.devnull, os.O_RDONLY), *self.streams)):
-            os.dup2(descriptor, number)
-        linux.die_first_when_memory_runs_out()
-        linux.reset_reserved_signals()
-        linux.forbid_new_privileges()
-        if ruleset is not None:
-            landlock.enter(ruleset)
-        if self.uid is not None:
-            users.become(self.uid)
-        linux.drop_capabilities()
-        linux.die_with_parent()  # Only now: a change of uid would undo it.
-        self.host.caps.apply(own_uid=self.uid is not None)
-        os.execve(self.host.bash, ["bash", str(self.workspace.script)], environment)  # noqa: S606
+    def start(self, order: Order) -> int:
+        """Return the job's timeout once a confined bash has it, or raise."""
+        with suppress(BrokenPipeError):  # It has failed already, and may have said why.
+            messages.send_order(self._link, order)
+        answer = messages.receive(self._link)
+        # A successful exec closes the link with no more said.
+        if "timeout" in answer and self._link.recv(1, socket.MSG_PEEK):
+            answer = messages.receive(self._link)
+        if "problem" in answer:
+            raise Refused(answer["problem"])
+        self._link.close()
+        return int(answer["timeout"])
 
-    def _environment(self, job: Job) -> dict[str, str]:
-        return {
-            "PATH": PATH,
-            "LANG": "C.UTF-8" if linux.LINUX else "en_US.UTF-8",
-            "HOME": str(self.workspace.home),
-            "TMPDIR": str(self.workspace.home),
-            "SHELL": self.host.bash,
-            # Go and Python programs fall back on this when their uid has no name.
-            "USER": "keyturn",
-            **job.env,
-        }
+    def discard(self) -> None:
+        self._link.close()
+        processes.send_signal(self.pid, signal.SIGKILL)
+        os.waitpid(self.pid, 0)
+
+
+def _await_job(host: Host, link: socket.socket) -> NoReturn:
+    try:
+        _prepare(host)
+        _become_bash(host, link, messages.receive_order(link))
+    except (OSError, ValueError, Refused) as error:
+        messages.send(link, {"problem": str(error)})
+    finally:
+        os._exit(127)
+
+
+def _prepare(host: Host) -> None:
+    """All that can be done without the job."""
+    os.setsid()
+    linux.die_first_when_memory_runs_out()
+    if not host.uids:
+        seccomp.forbid_limiting_others()
+
+
+def _become_bash(host: Host, link: socket.socket, order: Order) -> NoReturn:
+    channel = socket.socket(fileno=order.channel)
+    channel.settimeout(messages.ANSWER_SECONDS)
+    job, hidden, read_only = messages.receive_job(channel)
+    script, home = workspace.fill(order.workspace, job, order.uid)
+    environment = _environment(host, home, job)
+    caps.allow_environment(sum(len(value.encode()) for value in environment.values()))
+    os.chdir(home)
+    os.dup2(order.stdout, 1)
+    os.dup2(order.stderr, 2)
+    _hide(host, order.workspace, hidden, read_only)
+    if order.uid is not None:
+        users.become(order.uid)
+    linux.drop_capabilities()
+    linux.die_with_parent()  # Only now: a change of uid would undo it.
+    messages.send(link, {"timeout": job.timeout_seconds})
+    host.caps.apply(own_uid=order.uid is not None)
+    os.execve(host.bash, ["bash", script], environment)  # noqa: S606
+
+
+def _hide(host: Host, own: str, hidden: Sequence[Path], read_only: Sequence[Path]) -> None:
+    """Bar what permissions leave open, where the kernel has Landlock."""
+    own_uid = host.uids is not None
+    exposed = Exposure.of(hidden, own_uid=own_uid)
+    if not host.landlock_version:
+        if own_uid:
+            exposed.refuse_any()
+        return
+    listening = Exposure.of(filter(None, [host.socket]), own_uid=own_uid)
+    code = Exposure.of(() if own_uid else host.read_only.union(read_only), own_uid=own_uid)
+    ruleset = landlock.build(
+        hidden=exposed.usable if own_uid else exposed.usable | {host.base},
+        read_only=code.usable,
+        fixed=exposed.movable | listening.movable | code.movable,
+        own=own,
+        # The names in a directory store would confirm a guess at unreleased output.
+        hide_names=not own_uid and any(map(os.path.isdir, exposed.usable)),
+    )
+    landlock.enter(ruleset)
+
+
+def _environment(host: Host, home: str, job: Job) -> dict[str, str]:
+    return {
+        "PATH": PATH,
+        "LANG": "C.UTF-8" if linux.LINUX else "en_US.UTF-8",
+        "HOME": home,
+        "TMPDIR": home,
+        "SHELL": host.bash,
+        # Go and Python programs fall back on this when their uid has no name.
+        "USER": "keyturn",
+        **job.env,
+    }

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from keyturn.errors import BadInput
-from keyturn.runner import landlock, users, workspace
+from keyturn.runner import landlock, startup, users, workspace
 from keyturn.runner.caps import Caps
 from keyturn.runner.linux import LINUX
 from keyturn.runner.messages import Confinement
@@ -23,15 +23,17 @@ class Host:
     socket: Path | None  # None for the agent's own child.
     uids: range | None
     landlock_version: int
+    read_only: frozenset[Path]  # For commands that have the runner's uid.
 
     @classmethod
     def probe(cls, caps: Caps, socket: Path | None) -> "Host":
         if LINUX and os.path.realpath("/proc/self") != f"/proc/{os.getpid()}":
             raise BadInput("/proc does not show the runner's own processes. Mount one that does.")
-        bash = _find_bash()
-        return cls(
-            bash, workspace.find_base(), caps, socket, users.usable_range(), landlock.version()
-        )
+        bash, uids, version = _find_bash(), users.usable_range(), landlock.version()
+        if uids is None and version < landlock.BARS_TRUNCATION:
+            version = 0  # A command could empty the identity or the log.
+        read_only = startup.installation() | startup.home()
+        return cls(bash, workspace.find_base(), caps, socket, uids, version, read_only)
 
     @property
     def confinement(self) -> Confinement:

@@ -5,7 +5,6 @@ import os
 import signal
 import sys
 from contextlib import suppress
-from pathlib import Path
 
 LINUX = sys.platform == "linux"
 
@@ -21,27 +20,32 @@ _libc = ctypes.CDLL(None, use_errno=True)
 
 def make_undumpable() -> None:
     """Keep this process's memory, environment and descriptors from others with the same uid."""
-    _prctl(_PR_SET_DUMPABLE, 0)
+    prctl(_PR_SET_DUMPABLE, 0)
 
 
 def adopt_orphans() -> None:
     """Become the parent of each descendant that loses its own, so that none can slip away."""
-    _prctl(_PR_SET_CHILD_SUBREAPER, 1)
+    prctl(_PR_SET_CHILD_SUBREAPER, 1)
 
 
 def die_with_parent() -> None:
-    _prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+    prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
 
 
 def die_first_when_memory_runs_out() -> None:
-    # An undumpable process cannot open its own file. The exec that follows would undo it anyway.
-    _prctl(_PR_SET_DUMPABLE, 1)
+    # An undumpable process cannot open its own file.
+    prctl(_PR_SET_DUMPABLE, 1)
     with suppress(OSError):
-        Path("/proc/self/oom_score_adj").write_bytes(b"1000")
+        score = os.open("/proc/self/oom_score_adj", os.O_WRONLY)
+        try:
+            os.write(score, b"1000")
+        finally:
+            os.close(score)
+    make_undumpable()
 
 
 def forbid_new_privileges() -> None:
-    _prctl(_PR_SET_NO_NEW_PRIVS, 1)
+    prctl(_PR_SET_NO_NEW_PRIVS, 1)
 
 
 def drop_capabilities() -> None:
@@ -62,9 +66,9 @@ def syscall(number: int, *arguments: int | bytes | None) -> int:
     return _checked(_libc.syscall(*words))
 
 
-def _prctl(option: int, value: int) -> None:
+def prctl(option: int, value: int, address: int = 0) -> None:
     if LINUX:
-        _checked(_libc.prctl(option, *map(ctypes.c_ulong, (value, 0, 0, 0))))
+        _checked(_libc.prctl(option, *map(ctypes.c_ulong, (value, address, 0, 0))))
 
 
 def _checked(result: int) -> int:

@@ -4,6 +4,8 @@ The agent keeps one connection open. Each request on it is one byte that carries
 *channel*, on which the runner answers with its confinement or a refusal. RUN also carries the
 command's two output pipes, and its channel goes on: a job, perhaps STOP, and an ending. The runner
 closes a channel only when nothing of its command is left.
+
+The runner passes each RUN to a supervisor as an order, and hears DONE when the command is gone.
 """
 
 import json
@@ -17,7 +19,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
 
-DESCRIBE, RUN, STOP = b"?", b"!", b"."
+DESCRIBE, RUN, STOP, DONE = b"?", b"!", b".", b"="
 MESSAGE_BYTES = 16 * 2**20
 ANSWER_SECONDS = 10
 
@@ -47,22 +49,48 @@ class Confinement:
     slots: int | None  # How many commands may run at once. None is no limit.
 
 
-def send_job(channel: socket.socket, job: Job, hidden: Sequence[Path]) -> None:
+class Order:
+    def __init__(self, workspace: str, uid: int | None, descriptors: Sequence[int]) -> None:
+        self.workspace, self.uid, self.descriptors = workspace, uid, descriptors
+        # The rest are the locks on the workspace and the uid, which last while anyone holds them.
+        self.channel, self.stdout, self.stderr = descriptors[:3]
+
+
+def send_order(line: socket.socket, order: Order) -> None:
+    text = os.fsencode(f"{order.uid or 0} {order.workspace}")
+    socket.send_fds(line, [text], order.descriptors)
+
+
+def receive_order(line: socket.socket) -> Order:
+    text, descriptors, _, _ = socket.recv_fds(line, 8192, 5)
+    if not text:
+        raise ConnectionResetError("the connection was closed")
+    for descriptor in descriptors:
+        os.set_inheritable(descriptor, False)
+    uid, _, workspace = os.fsdecode(text).partition(" ")
+    return Order(workspace, int(uid) or None, descriptors)
+
+
+def send_job(
+    channel: socket.socket, job: Job, hidden: Iterable[Path], read_only: Iterable[Path]
+) -> None:
     message = {
         "body": b64encode(job.body).decode(),
         "env": dict(job.env),
         "files": {name: b64encode(content).decode() for name, content in job.files.items()},
         "timeout": job.timeout_seconds,
         "hidden": [portable(path) for path in hidden],
+        "readOnly": [portable(path) for path in read_only],
     }
     send(channel, message)
 
 
-def receive_job(channel: socket.socket) -> tuple[Job, list[Path]]:
+def receive_job(channel: socket.socket) -> tuple[Job, list[Path], list[Path]]:
+    """The job, the paths to hide from it, and those that it may only read."""
     message = receive(channel)
     files = {name: b64decode(content) for name, content in message["files"].items()}
     job = Job(b64decode(message["body"]), message["env"], files, message["timeout"])
-    return job, [Path(path) for path in message["hidden"]]
+    return job, [*map(Path, message["hidden"])], [*map(Path, message["readOnly"])]
 
 
 def portable(path: Path) -> str:

@@ -1,19 +1,19 @@
-"""The runner's one loop: answer agents, fork a supervisor for each command, clear up after it."""
+"""The runner's one loop: answer agents, give each command to a supervisor, clear up after it."""
 
 import os
 import signal
 import socket
+import time
 from collections.abc import Sequence
 from contextlib import ExitStack, suppress
-from typing import NoReturn
 
-from keyturn.runner import messages, processes, users, workspace
-from keyturn.runner.command import Command
+from keyturn.runner import messages, processes
+from keyturn.runner.crew import Supervisor
 from keyturn.runner.host import Host
 from keyturn.runner.listener import Listener
 from keyturn.runner.log import log
-from keyturn.runner.supervisor import supervise
 
+_QUIET_SECONDS = 2  # After this long with nothing to do, one idle supervisor is enough.
 _AGENTS = 64
 
 
@@ -23,8 +23,7 @@ class Service:
         self._host = host
         self._listener = listener
         self._agents = {} if listener else {0: socket.socket(fileno=0)}
-        self._supervisors: dict[int, ExitStack] = {}  # By pid, what to free when each has ended.
-        self._lifeline, self._alive = os.pipe()
+        self._supervisors: dict[int, Supervisor] = {}  # By pid.
         self._signals = processes.watch_signals()
         self._closing = False
         signal.signal(signal.SIGTERM, self._close_soon)
@@ -32,15 +31,30 @@ class Service:
 
     def serve(self) -> None:
         while self._supervisors or not self._closing:
-            listening = [self._listener.fileno()] if self._listener else []
-            ready = messages.readable([self._signals, *listening, *self._agents])
-            for descriptor in ready & self._agents.keys():
-                self._answer(self._agents[descriptor])
-            if self._listener and self._listener.fileno() in ready:
-                self._admit(self._listener)
-            if self._signals in ready:
-                os.read(self._signals, 4096)
-                self._reap()
+            spare = self._idle()[0 if self._closing else 1 :]
+            patience = 0 if self._closing else _QUIET_SECONDS
+            if not self._attend(time.monotonic() + patience if spare else None):
+                for supervisor in spare:
+                    supervisor.dismiss()
+
+    def _attend(self, deadline: float | None) -> bool:
+        """Deal with whatever happens next, and say whether anything did."""
+        lines = {s.line.fileno(): s for s in self._supervisors.values() if not s.dismissed}
+        listening = [self._listener.fileno()] if self._listener else []
+        ready = messages.readable([self._signals, *listening, *self._agents, *lines], deadline)
+        for descriptor in ready & lines.keys():
+            self._hear(lines[descriptor])
+        for descriptor in ready & self._agents.keys():
+            self._answer(self._agents[descriptor])
+        if self._listener and self._listener.fileno() in ready:
+            self._admit(self._listener)
+        if self._signals in ready:
+            os.read(self._signals, 4096)
+            self._reap()
+        return bool(ready)
+
+    def _idle(self) -> list[Supervisor]:
+        return [supervisor for supervisor in self._supervisors.values() if supervisor.idle]
 
     def _close_soon(self, *_: object) -> None:
         self._closing = True
@@ -77,50 +91,33 @@ class Service:
         agent.close()
         if not self._listener:
             self._closing = True
-            os.close(self._alive)
+            for supervisor in self._supervisors.values():
+                supervisor.dismiss()
 
     def _reply(self, channel: socket.socket, streams: Sequence[int]) -> messages.Message:
         confinement = self._host.confinement
         if self._closing:
             return {"refusal": "it is shutting down"}
-        if streams and len(self._supervisors) == confinement.slots:
+        running = sum(1 for supervisor in self._supervisors.values() if supervisor.held)
+        if streams and running == confinement.slots:
             return {"refusal": "it runs one command at a time on this host, and one is running"}
         try:
             if streams:
-                self._fork_supervisor(channel, streams)
+                self._assign(channel, streams)
         except OSError as error:
             return {"refusal": str(error)}
         return {"confinement": vars(confinement)}
 
-    def _fork_supervisor(self, channel: socket.socket, streams: Sequence[int]) -> None:
-        with ExitStack() as held:
-            # Closed last: the agent takes that to mean that the slot is free.
-            held.enter_context(channel.dup())
-            place = workspace.Workspace(self._host.base)
-            held.callback(os.close, place.lock)
-            held.callback(workspace.remove, place.path)
-            uid, locks = None, [place.lock]
-            if self._host.uids:
-                lease = users.Lease(self._host.uids)
-                held.callback(lease.close)
-                uid, locks = lease.uid, [*locks, lease.fileno()]
-            if (pid := os.fork()) == 0:
-                self._become_supervisor(Command(self._host, place, uid, streams), channel, locks)
-            self._supervisors[pid] = held.pop_all()
+    def _assign(self, channel: socket.socket, streams: Sequence[int]) -> None:
+        supervisor = next(iter(self._idle()), None) or Supervisor(self._host)
+        self._supervisors[supervisor.pid] = supervisor
+        supervisor.assign(channel, streams)
 
-    def _become_supervisor(
-        self, command: Command, channel: socket.socket, locks: list[int]
-    ) -> NoReturn:
-        try:
-            processes.close_all_but({channel.fileno(), self._lifeline, *command.streams, *locks})
-            os.dup2(self._lifeline, 0)  # Lets go of the agent's connection.
-            supervise(command, channel, self._lifeline)
-            os._exit(0)
-        except Exception as error:  # noqa: BLE001
-            # Not its message, which could quote the job.
-            log("error", "supervisor failed", error=type(error).__name__)
-        finally:
-            os._exit(1)
+    def _hear(self, supervisor: Supervisor) -> None:
+        with suppress(OSError):
+            if supervisor.line.recv(1) == messages.DONE:
+                return self._clear_up(supervisor)
+        return supervisor.dismiss()  # It is ending, and will be reaped.
 
     def _reap(self) -> None:
         for pid, status in processes.reap(os.WUNTRACED):
@@ -129,16 +126,22 @@ class Service:
             if os.WIFSTOPPED(status):  # It would never time its command out.
                 processes.send_signal(pid, signal.SIGKILL)
                 continue
-            try:
-                with self._supervisors.pop(pid):
-                    self._clear_up(status)
-            except OSError as error:
-                log("error", "cannot clear up after a command", reason=error.strerror)
+            supervisor = self._supervisors.pop(pid)
+            supervisor.line.close()
+            if status:
+                log("warning", "supervisor lost", status=os.waitstatus_to_exitcode(status))
+                processes.kill_descendants(spared=self._supervisors)  # Its orphans are now ours.
+            self._clear_up(supervisor)
 
-    def _clear_up(self, status: int) -> None:
-        if status:
-            log("warning", "supervisor lost", status=os.waitstatus_to_exitcode(status))
-            processes.kill_descendants(spared=self._supervisors)  # Its orphans have come to us.
+    def _clear_up(self, supervisor: Supervisor) -> None:
+        held, supervisor.held = supervisor.held, None
+        try:
+            with held or ExitStack():
+                self._restore_socket()
+        except OSError as error:
+            log("error", "cannot clear up after a command", reason=error.strerror)
+
+    def _restore_socket(self) -> None:
         try:
             if self._listener and self._listener.restore():
                 log("warning", "socket restored")

@@ -1,4 +1,4 @@
-"""One command from start to end, in a process forked for it. Only that process sees the job."""
+"""A process that sees commands from start to end, one at a time, and adopts what they orphan."""
 
 import os
 import signal
@@ -9,27 +9,54 @@ from contextlib import suppress
 from keyturn.errors import Refused
 from keyturn.runner import linux, messages, processes, workspace
 from keyturn.runner.command import Command
-from keyturn.runner.messages import Ending
+from keyturn.runner.host import Host
+from keyturn.runner.messages import Ending, Order
 
 GRACE_SECONDS = 2
 # A killed process can linger in the kernel, on a dead disk for one. It will never run again.
 _DYING_SECONDS = 10
 
 
-def supervise(command: Command, channel: socket.socket, lifeline: int) -> None:
-    """`lifeline` ends when the runner does."""
+def supervise(host: Host, line: socket.socket) -> None:
+    """Take orders until the runner ends the `line`."""
     linux.adopt_orphans()
+    # Each command inherits these two.
+    linux.reset_reserved_signals()
+    linux.forbid_new_privileges()
     signals = processes.watch_signals()
-    try:
-        job, hidden = messages.receive_job(channel)
-        bash = command.start(job, hidden)
-    except (OSError, ValueError, Refused) as error:
-        ending = Ending("failedToStart", -1, str(error))
-    else:
-        ending = _Watch(bash, channel, lifeline, signals).to_the_end(job.timeout_seconds)
-    with suppress(OSError):  # The agent has gone.
-        messages.send(channel, vars(ending))
-    workspace.remove(command.workspace.path)
+    # What is slow to die must not be taken for a part of the next command.
+    while not processes.has_children():
+        command = Command(host)
+        try:
+            order = messages.receive_order(line)
+        except ConnectionError:
+            return command.discard()
+        if not command.is_waiting():  # It is the first to go when memory runs out.
+            command.discard()
+            command = Command(host)
+        _carry_out(command, order, line.fileno(), signals)
+        with suppress(OSError):
+            if not processes.has_children():
+                line.send(messages.DONE)
+    return None
+
+
+def _carry_out(command: Command, order: Order, lifeline: int, signals: int) -> None:
+    with socket.socket(fileno=order.channel) as channel:
+        # No ending may overtake the runner's answer. The agent sends the job once it has that.
+        messages.readable([order.channel, lifeline], time.monotonic() + messages.ANSWER_SECONDS)
+        try:
+            timeout_seconds = command.start(order)
+        except (OSError, Refused) as error:
+            command.discard()
+            ending = Ending("failedToStart", -1, str(error))
+        else:
+            ending = _Watch(command.pid, channel, lifeline, signals).to_the_end(timeout_seconds)
+        with suppress(OSError):  # The agent has gone.
+            messages.send(channel, vars(ending))
+        workspace.remove(order.workspace)
+    for descriptor in order.descriptors[1:]:
+        os.close(descriptor)
 
 
 class _Watch:

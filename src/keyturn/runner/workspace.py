@@ -4,6 +4,7 @@
                                             /home/        HOME, TMPDIR and working directory
 """
 
+import errno
 import fcntl
 import os
 import stat
@@ -11,36 +12,41 @@ from contextlib import suppress
 from pathlib import Path
 
 from keyturn.errors import BadInput
+from keyturn.runner.linux import LINUX
 from keyturn.runner.messages import Job
 
 # /tmp comes last, because Landlock bars new files from the directory that holds the workspaces.
 _PLACES = ("/var/tmp", "/tmp")  # noqa: S108
+_DIRECTORY = os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW
 
 
-class Workspace:
-    def __init__(self, base: Path) -> None:
-        self.path = base / _random_name()
-        self.script, self.home = self.path / "command", self.path / "home"
-        while not self.path.exists():
-            _claim(base)
-            with suppress(FileNotFoundError):  # Another runner took the empty base as it left.
-                self.path.mkdir(0o700)
-        self.lock = _lock(self.path, fcntl.LOCK_SH)
+def make(base: Path) -> tuple[str, int]:
+    """A new workspace, and the lock that keeps `sweep` away from it."""
+    path = f"{base}/{_random_name()}"
+    while True:
+        _claim(base)
+        with suppress(FileNotFoundError):  # Another runner took the empty base as it left.
+            os.mkdir(path, 0o700)  # noqa: PTH102
+            return path, _lock(path, fcntl.LOCK_SH)
 
-    def fill(self, job: Job, uid: int | None) -> None:
-        self.home.mkdir(0o700)
-        _write(self.script, job.body)
-        for name, content in job.files.items():
-            if Path(name).is_absolute() or ".." in Path(name).parts:
-                raise ValueError(f"the file {name!r} would lie outside the command's HOME")
-            (self.home / name).parent.mkdir(0o700, parents=True, exist_ok=True)
-            _write(self.home / name, content)
-        if uid is not None:
-            for path in (self.script, self.home, *(self.home.rglob("*") if job.files else ())):
-                os.chown(path, uid, uid)
-            # The outer directory stays root's, so that a command cannot open its files to others.
-            os.chown(self.path, -1, uid)
-            self.path.chmod(0o710)
+
+def fill(path: str, job: Job, uid: int | None) -> tuple[str, str]:
+    """Write the job's files, and return the paths of its script and its HOME."""
+    script, home = f"{path}/command", f"{path}/home"
+    os.mkdir(home, 0o700)  # noqa: PTH102
+    _write(script, job.body)
+    for name, content in job.files.items():
+        if Path(name).is_absolute() or ".." in Path(name).parts:
+            raise ValueError(f"the file {name!r} would lie outside the command's HOME")
+        Path(home, name).parent.mkdir(0o700, parents=True, exist_ok=True)
+        _write(f"{home}/{name}", content)
+    if uid is not None:
+        for entry in (script, home, *(map(str, Path(home).rglob("*")) if job.files else ())):
+            os.chown(entry, uid, uid)
+        # The outer directory stays root's, so that a command cannot open its files to others.
+        os.chown(path, -1, uid)
+        os.chmod(path, 0o710)  # noqa: PTH101, S103
+    return script, home
 
 
 def find_base() -> Path:
@@ -66,39 +72,79 @@ def sweep(base: Path) -> None:
             # An empty one may be a moment old, and not locked yet.
             with suppress(OSError):
                 if any(path.iterdir()):
-                    os.close(_lock(path, fcntl.LOCK_EX))
-                    remove(path)
+                    os.close(_lock(str(path), fcntl.LOCK_EX))
+                    remove(str(path))
         base.rmdir()
 
 
-def remove(top: Path) -> None:
-    """Remove anything. Directories move up to the top as they are met, so depth does not matter."""
+def remove(path: str) -> None:
+    """Remove anything. Directories move up to the top as they are met, so depth does not matter.
+
+    Another command may be changing the tree, so each step starts from a descriptor and follows
+    no link.
+    """
+    if (top := _enter_or_unlink(path, None)) is None:
+        return
     try:
-        if not stat.S_ISDIR(top.lstat().st_mode):
-            return top.unlink()
-    except FileNotFoundError:
-        return None
-    top.chmod(0o700)
-    pending = _empty(top, top)
-    while pending:
-        directory = pending.pop()
-        pending += _empty(directory, top)
-        directory.rmdir()
-    return top.rmdir()
+        pending = _empty(top, top)
+        while pending:
+            name = pending.pop()
+            if (directory := _enter_or_unlink(name, top)) is not None:
+                try:
+                    pending += _empty(directory, top)
+                finally:
+                    os.close(directory)
+                os.rmdir(name, dir_fd=top)
+    finally:
+        os.close(top)
+    os.rmdir(path)  # noqa: PTH106
 
 
-def _empty(directory: Path, top: Path) -> list[Path]:
-    """Delete the files in a directory, and return its directories, which are now in `top`."""
+def _empty(directory: int, top: int) -> list[str]:
+    """Delete the files in a directory, and name its directories, which are now in `top`."""
     found = []
     with os.scandir(directory) as entries:
         for entry in entries:
-            path = Path(entry)
-            if entry.is_dir(follow_symlinks=False):
-                path.chmod(0o700)
-                found.append(path if directory == top else path.rename(top / _random_name()))
-            else:
-                path.unlink()
+            if not entry.is_dir(follow_symlinks=False):
+                with suppress(FileNotFoundError):
+                    os.unlink(entry.name, dir_fd=directory)
+            elif directory == top:
+                found.append(entry.name)
+            elif (inner := _enter_or_unlink(entry.name, directory)) is not None:
+                os.close(inner)  # It now has the mode that moving it needs.
+                found.append(_random_name())
+                os.rename(entry.name, found[-1], src_dir_fd=directory, dst_dir_fd=top)
     return found
+
+
+def _enter_or_unlink(name: str, parent: int | None) -> int | None:
+    """Open a directory and give it mode 700. Whatever else has that name is deleted."""
+    try:
+        try:
+            directory = os.open(name, _DIRECTORY, dir_fd=parent)
+        except PermissionError:
+            _unlock(name, parent)
+            directory = os.open(name, _DIRECTORY, dir_fd=parent)
+    except OSError as error:
+        if error.errno in (errno.ENOTDIR, errno.ELOOP):
+            os.unlink(name, dir_fd=parent)
+        elif error.errno != errno.ENOENT:
+            raise
+        return None
+    with suppress(OSError):  # If the mode matters, the next step will say.
+        os.fchmod(directory, 0o700)
+    return directory
+
+
+def _unlock(name: str, parent: int | None) -> None:
+    """Set the mode of a directory that we may not open, and never of a link's target."""
+    if not LINUX:
+        return os.chmod(name, 0o700, dir_fd=parent, follow_symlinks=False)
+    handle = os.open(name, _DIRECTORY | os.O_PATH, dir_fd=parent)
+    try:
+        return Path(f"/proc/self/fd/{handle}").chmod(0o700)  # fchmod takes no such handle.
+    finally:
+        os.close(handle)
 
 
 def _claim(base: Path) -> None:
@@ -111,8 +157,8 @@ def _claim(base: Path) -> None:
         base.chmod(0o711)
 
 
-def _lock(path: Path, kind: int) -> int:
-    descriptor = os.open(path, os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW)
+def _lock(path: str, kind: int) -> int:
+    descriptor = os.open(path, _DIRECTORY)
     try:
         fcntl.flock(descriptor, kind | fcntl.LOCK_NB)
     except OSError:
@@ -121,8 +167,8 @@ def _lock(path: Path, kind: int) -> int:
     return descriptor
 
 
-def _write(path: Path, content: bytes) -> None:
-    with open(path, "xb", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
+def _write(path: str, content: bytes) -> None:
+    with os.fdopen(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "wb") as file:
         file.write(content)
 
 
