@@ -125,7 +125,7 @@ def test_a_body_that_is_not_json_is_400(site, body):
         ("/v1/commands/a?wait=nan", 400),
         ("/v1/commands?after=" + "9" * 30, 400),
         ("/v1/blobs/%2e%2e/server.db", 404),
-        ("/support/%00", 404),
+        ("/support/%00/command", 404),
         ("/docs", 404),
     ],
 )
@@ -137,7 +137,7 @@ def test_an_odd_address_is_answered_in_json(plane, path, answer):
 def test_a_link_says_what_to_run_and_is_neither_cached_nor_referred(site):
     link = site.links[site.create()["cmdId"]]
     page = site.plane.http.get(link)
-    assert f"  keyturn approve {link}\n" in page.text
-    assert page.headers["content-type"].startswith("text/plain")
+    assert f"keyturn approve {link}<" in page.text
+    assert page.headers["content-type"].startswith("text/html")
     assert page.headers["cache-control"] == "no-store"
     assert page.headers["referrer-policy"] == "no-referrer"

@@ -146,6 +146,7 @@ def test_the_status_is_kept_and_verdicts_reach_the_vendor_and_the_link(site):
     cursor, grant_id = site.poll()["cursor"], new_id("grant")
     said = verdict(request, "awaiting-approval", "key-not-pinned")
     reported = status([site.customer], [grant_id], [said, verdict(foreign, "paused")])
+    reported["quorum"] = {"Admin": 2}
     assert site.poll(cursor, status=reported)["commands"] == []
 
     install = site.plane.get(f"/installs/{site.id}")

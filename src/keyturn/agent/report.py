@@ -8,6 +8,7 @@ import structlog
 
 from keyturn import __version__
 from keyturn.agent import metrics
+from keyturn.protocol.request import TIERS
 from keyturn.protocol.statements import LogStatement, OutputIntegrity
 from keyturn.protocol.wire import Pin, Status, Verdict
 from keyturn.rules.decide import Hold
@@ -44,12 +45,13 @@ class Report:
     def status(self) -> Status:
         with self._published:
             trust, holds = self._trust, self._holds
-        pins = trust.pins if trust else {}
+        pins, policy = (trust.pins, trust.policy) if trust else ({}, None)
         return Status(
             version=__version__,
             **self._addresses,
             pins=[Pin(name=_text(name), fingerprint=key.fingerprint) for name, key in pins.items()],
             grants=trust.switched_on() if trust else [],
+            quorum={tier: policy.quorum_for(tier) for tier in TIERS} if policy else None,
             verdicts=[
                 Verdict(cmd_id=cmd_id, code=str(hold.code), consents=list(map(str, hold.consents)))
                 for cmd_id, hold in holds.items()

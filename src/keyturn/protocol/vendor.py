@@ -76,6 +76,7 @@ class AgentStatus(Message):
     store: str
     pins: list[Pin]
     grants: list[GrantId]
+    quorum: dict[str, int] | None = None
 
 
 class ApplianceView(Message):

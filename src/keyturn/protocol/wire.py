@@ -34,6 +34,8 @@ class Status(Message):
     pins: list[Pin]
     grants: list[GrantId]
     verdicts: list[Verdict]
+    quorum: dict[Label, Count] | None = None
+    """By tier. None if the policy is not known."""
 
 
 class Poll(Message):

@@ -13,7 +13,7 @@ from pydantic.json_schema import models_json_schema
 
 from keyturn import __version__
 from keyturn.server import commands
-from keyturn.server.api import agent, bodies, link, problems, vendor
+from keyturn.server.api import agent, bodies, link, page, problems, vendor
 from keyturn.server.api.context import Services
 from keyturn.server.database import Database
 
@@ -34,7 +34,7 @@ class App(FastAPI):
             generate_unique_id_function=lambda route: route.name,
         )
         self.state.services = services
-        for routes in (agent, vendor, link):
+        for routes in (agent, vendor, link, page):
             self.include_router(routes.router)
         self.get("/healthz", response_class=PlainTextResponse)(health)
         problems.handle_in(self)

@@ -128,6 +128,15 @@ def cancel(tx: Transaction, cmd_id: str) -> CommandRow:
     return command
 
 
+def decline(tx: Transaction, cmd_id: str) -> None:
+    """The customer's unsigned no. It closes the item, and the log outranks it."""
+    command = lock(tx, cmd_id)
+    if command.state == "Submitted":
+        move(tx, command, "CmdRejected")
+    elif command.state != "CmdRejected":
+        raise Refused(f"the command is already {command.state}, so it is too late to decline.")
+
+
 def overdue(tx: Transaction) -> Sequence[str]:
     """The installs that have a command to expire."""
     return tx.scalars(_overdue(tx).with_only_columns(CommandRow.install_id).distinct()).all()

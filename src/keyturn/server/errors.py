@@ -11,5 +11,9 @@ class NotFound(BadInput):
     """404."""
 
 
+class Lapsed(BadInput):
+    """410."""
+
+
 class TooLarge(BadInput):
     """413."""

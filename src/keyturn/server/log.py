@@ -16,12 +16,13 @@ from keyturn.protocol.statements import (
     LogStatement,
     OutputApproval,
     OutputIntegrity,
+    PreApproval,
 )
 from keyturn.protocol.wire import LogPush
 from keyturn.server import commands, installs, output, status
 from keyturn.server.database import Transaction
 from keyturn.server.names import plain
-from keyturn.server.tables import ApplianceRow, CommandRow, EntryRow, InstallRow
+from keyturn.server.tables import ApplianceRow, CommandRow, EntryRow, GrantRunRow, InstallRow
 
 logger = structlog.get_logger()
 
@@ -55,6 +56,7 @@ def append(
             _check_place(appliance, logged)
             appliance = appliance or _register(tx, install, logged.statement)
             _store(tx, appliance, logged)
+            _count_run(tx, appliance, logged)
             _apply(tx, install, appliance, logged)
     return appliance.length if appliance else 0
 
@@ -117,6 +119,14 @@ def _store(tx: Transaction, appliance: ApplianceRow, logged: Logged[LogStatement
     tx.add(EntryRow(appliance=appliance.id, seq=seq, digest=logged.signed.digest, entry=entry))
     appliance.length = seq + 1
     appliance.last = logged.signed.envelope.to_json()
+
+
+def _count_run(tx: Transaction, appliance: ApplianceRow, logged: Logged[LogStatement]) -> None:
+    approval = logged.statement
+    if isinstance(approval, CommandApproval) and approval.decision == "approve":
+        basis = (consent.statement for consent in logged.basis)
+        for grant_id in {grant.grant_id for grant in basis if isinstance(grant, PreApproval)}:
+            tx.add(GrantRunRow(appliance=appliance.id, grant_id=grant_id, seq=approval.seq))
 
 
 def _apply(

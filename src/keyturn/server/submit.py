@@ -14,6 +14,8 @@ from keyturn.server.names import check_name
 from keyturn.server.tables import ApplianceRow, InstallRow
 
 INLINE_TIMEOUT_SECONDS = 3600
+# A link outlasts the approval deadline, since the output may be released long after it.
+LINK_AFTERLIFE = timedelta(days=30)
 
 
 def submit(tx: Transaction, new: NewCommand, requested_by: str, public_url: str) -> CreatedCommand:
@@ -42,8 +44,8 @@ def submit(tx: Transaction, new: NewCommand, requested_by: str, public_url: str)
     except Malformed as error:
         raise BadInput(f"cannot make the request: {error}. Mend that and try again.") from None
     row = commands.add(tx, install, appliance, request, name)
-    link = f"{public_url}/support/{tokens.issue(tx, 'link', cmd_id)}"
-    return CreatedCommand(**dict(views.view(row)), link=link)
+    token = tokens.issue(tx, "link", cmd_id, command.expires_at + LINK_AFTERLIFE)
+    return CreatedCommand(**dict(views.view(row)), link=f"{public_url}/support/{token}")
 
 
 def _addressee(tx: Transaction, install: InstallRow) -> ApplianceRow:

@@ -62,6 +62,7 @@ class TokenRow(Row):
     subject: Mapped[str]
     """A vendor's name, an installId or a cmdId. A subject can have several tokens."""
     created_at: Mapped[datetime]
+    expires_at: Mapped[datetime | None]
 
 
 class InstallRow(Row):
@@ -102,6 +103,16 @@ class EntryRow(Row):
     seq: Mapped[int] = mapped_column(BigInteger, primary_key=True)
     digest: Mapped[str]
     entry: Mapped[bytes]
+
+
+class GrantRunRow(Row):
+    """An approving commandApproval whose basis holds this grant."""
+
+    __tablename__ = "grant_runs"
+
+    appliance: Mapped[int] = mapped_column(ForeignKey("appliances.id"), primary_key=True)
+    grant_id: Mapped[str] = mapped_column(primary_key=True)
+    seq: Mapped[int] = mapped_column(BigInteger, primary_key=True)
 
 
 class TemplateRow(Row):

@@ -65,7 +65,7 @@ async def _install_id(
     return install_id
 
 
-async def _linked_cmd_id(request: Request, token: str) -> str:
+async def linked_cmd_id(request: Request, token: str) -> str:
     cmd_id = await database(request).read(tokens.subject_of, "link", token)
     if cmd_id is None:
         raise NotFound("this link is not known. Check that it is whole, or ask the vendor again.")
@@ -74,5 +74,5 @@ async def _linked_cmd_id(request: Request, token: str) -> str:
 
 VendorName = Annotated[str, Depends(vendor_name)]
 OwnInstallId = Annotated[str, Depends(_install_id)]
-LinkedCmdId = Annotated[str, Depends(_linked_cmd_id)]
+LinkedCmdId = Annotated[str, Depends(linked_cmd_id)]
 CmdIdInPath = Annotated[str, Path(alias="cmdId")]

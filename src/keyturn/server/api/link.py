@@ -1,43 +1,17 @@
-"""The routes that a customer's link opens. A link reaches its own command and nothing else."""
-
-import shlex
+"""The JSON routes of a customer's link, which reaches its own command and nothing else."""
 
 from fastapi import APIRouter, Request
-from fastapi.responses import PlainTextResponse
 
 from keyturn.protocol import limits
 from keyturn.protocol.envelope import Envelope
 from keyturn.protocol.link import LinkView
 from keyturn.server import consents, views
 from keyturn.server.api import bodies
-from keyturn.server.api.context import LinkedCmdId, database, public_url
+from keyturn.server.api.context import LinkedCmdId, database
 
 _ENVELOPE_BYTES = 4 * limits.CONSENT_BYTES
 
-_INSTRUCTIONS = """\
-Your vendor asks to run a command in your account ({cmd_id}).
-Nothing runs, and no output leaves, without your signature.
-
-To read the command and decide:
-  keyturn approve {link}
-  keyturn reject {link}
-
-Once it has run, to read the output and decide:
-  keyturn review {link}
-  keyturn release {link}
-  keyturn withhold {link}
-
-To approve later runs of the same script in advance:
-  keyturn grant {link}
-"""
-
 router = APIRouter(prefix="/support/{token}", tags=["link"])
-
-
-@router.get("", response_class=PlainTextResponse)
-async def show_instructions(request: Request, cmd_id: LinkedCmdId, token: str) -> str:
-    link = shlex.quote(f"{public_url(request)}/support/{token}")
-    return _INSTRUCTIONS.format(cmd_id=cmd_id, link=link)
 
 
 @router.get("/command")

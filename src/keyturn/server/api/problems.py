@@ -9,11 +9,12 @@ from starlette.exceptions import HTTPException
 
 from keyturn.errors import BadInput, KeyturnError, Refused, Unavailable
 from keyturn.protocol.model import Message
-from keyturn.server.errors import NotFound, TooLarge, Unauthorized
+from keyturn.server.errors import Lapsed, NotFound, TooLarge, Unauthorized
 
 _STATUSES = {
     Unauthorized: 401,
     NotFound: 404,
+    Lapsed: 410,
     TooLarge: 413,
     BadInput: 400,
     Refused: 409,
@@ -34,8 +35,12 @@ def handle_in(app: FastAPI) -> None:
     app.exception_handler(Exception)(_fault)
 
 
+def status_of(error: KeyturnError) -> int:
+    return next(status for kind, status in _STATUSES.items() if isinstance(error, kind))
+
+
 async def _expected(request: Request, error: KeyturnError) -> Response:
-    status = next(status for kind, status in _STATUSES.items() if isinstance(error, kind))
+    status = status_of(error)
     if status in (409, 503):
         # The route's name and not its path, which can hold a link's token.
         logger.warning("call failed", route=request.scope["route"].name, cause=str(error))

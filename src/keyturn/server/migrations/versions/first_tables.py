@@ -21,6 +21,7 @@ def _tokens_and_templates() -> None:
         sa.Column("kind", sa.String, nullable=False),
         sa.Column("subject", sa.String, nullable=False),
         sa.Column("created_at", sa.BigInteger, nullable=False),
+        sa.Column("expires_at", sa.BigInteger),
     )
     op.create_table(
         "templates",
@@ -63,6 +64,12 @@ def _installs_and_logs() -> None:
         sa.Column("seq", sa.BigInteger, primary_key=True),
         sa.Column("digest", sa.String, nullable=False),
         sa.Column("entry", sa.LargeBinary, nullable=False),
+    )
+    op.create_table(
+        "grant_runs",
+        sa.Column("appliance", sa.Integer, sa.ForeignKey("appliances.id"), primary_key=True),
+        sa.Column("grant_id", sa.String, primary_key=True),
+        sa.Column("seq", sa.BigInteger, primary_key=True),
     )
 
 

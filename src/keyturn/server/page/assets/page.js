@@ -1,0 +1,133 @@
+// The page works without this file. It adds live updates, copy buttons and a guard on pastes.
+"use strict";
+
+const POLL_MILLISECONDS = 1500;
+const BLOCK = /^[^]*(BEGIN\s+KEYTURN\s+SIGNATURE[^]*?END\s+KEYTURN\s+SIGNATURE)/;
+const main = document.querySelector("main");
+const privateKey = new RegExp(main.dataset.privateKey);
+const byId = (id) => document.getElementById(id);
+
+// Each region as the server last sent it. One that it sends again unchanged is left alone.
+const served = new Map([...main.querySelectorAll("[data-live]")].map((r) => [r.id, r.innerHTML]));
+// Counts forms sent, so that a poll which began earlier cannot undo a form's reply.
+let sent = 0;
+
+function replace(region, fresh) {
+  const focused = document.activeElement;
+  const twin = (old) => old.id && fresh.querySelector(`#${CSS.escape(old.id)}`);
+  for (const old of region.querySelectorAll("details, textarea, input")) {
+    const next = twin(old);
+    if (!next) continue;
+    if (old.matches("details")) next.open = old.open;
+    else next.replaceWith(old);
+  }
+  region.replaceChildren(...fresh.childNodes);
+  if (focused.id && focused !== document.activeElement) {
+    byId(focused.id)?.focus({ preventScroll: true });
+  }
+}
+
+function show(html, { polled }) {
+  const next = new DOMParser().parseFromString(html, "text/html").querySelector("main");
+  const heading = main.querySelector("h1").textContent;
+  main.dataset.version = next.dataset.version;
+  for (const fresh of next.querySelectorAll("[data-live]")) {
+    const region = byId(fresh.id);
+    // Only a form's reply knows the terms that were chosen.
+    if (polled && fresh.id === "offer" && region.childElementCount) continue;
+    if (polled && served.get(fresh.id) === fresh.innerHTML) continue;
+    served.set(fresh.id, fresh.innerHTML);
+    replace(region, fresh);
+  }
+  if (main.querySelector("h1").textContent !== heading) scrollTo(0, 0);
+}
+
+async function poll() {
+  const before = sent;
+  try {
+    const reply = await fetch(`?seen=${main.dataset.version}`, {
+      signal: AbortSignal.timeout(15000),
+    });
+    if (reply.status === 410) return location.assign(location.pathname);
+    if (!reply.ok) throw new Error(reply.statusText);
+    const html = await reply.text();
+    if (html && before === sent) show(html, { polled: true });
+    byId("offline").textContent = "";
+  } catch {
+    byId("offline").textContent = "This page has lost touch with the server, and is trying again.";
+  }
+  setTimeout(poll, POLL_MILLISECONDS * (document.hidden ? 4 : 1));
+}
+
+function complain(form, text) {
+  (form.querySelector("[role=alert]") ?? byId("offline")).textContent = text;
+}
+
+function stopPrivateKey(box) {
+  if (!privateKey.test(box.value.replace(/\s/g, ""))) return false;
+  box.value = "";
+  complain(
+    box.form,
+    "That was a PRIVATE key. It has been cleared, and was not sent. " +
+      "Paste only the block that begins with BEGIN KEYTURN SIGNATURE.",
+  );
+  return true;
+}
+
+// What surrounds a signature may be unreleased output, so only the signature is sent.
+// For anything else, a word is sent from which the server can name the mistake.
+function signatureIn(text) {
+  if (/BEGIN\s+KEYTURN/.test(text)) return BLOCK.exec(text)?.[1] ?? "BEGIN KEYTURN SIGNATURE";
+  const mistake = /END\s+KEYTURN\s+SIGNATURE|END_KEYTURN|PUBLIC KEY|ssh-ed25519/.exec(text);
+  if (mistake) return mistake[0];
+  const envelope = /\{\s*"(payload|payloadType|signatures)"\s*:[^]*/.exec(text);
+  const bare = /^(eyJ[\w+/=]*|[\w+/]{86}=*)?$/.test(text.replace(/\s/g, ""));
+  return envelope?.[0] ?? (bare ? text : "other text");
+}
+
+async function send(form) {
+  const body = new URLSearchParams(new FormData(form));
+  const box = form.elements.paste;
+  if (box && stopPrivateKey(box)) return;
+  if (box) body.set("paste", signatureIn(box.value));
+  try {
+    const signal = AbortSignal.timeout(30000);
+    const reply = await fetch(location.pathname, { method: "POST", body, signal });
+    if (reply.status === 410) return location.assign(location.pathname);
+    if (reply.status >= 500) throw new Error(reply.statusText);
+    sent += 1;
+    if (reply.ok && box) box.value = "";
+    show(await reply.text(), { polled: false });
+    (main.querySelector("[role=alert]:not(:empty)") ?? byId("signing"))?.focus();
+    if (reply.redirected && !byId("grants")?.open) scrollTo(0, 0);
+  } catch {
+    complain(form, "The server could not be reached. Send it again.");
+  }
+}
+
+async function copy(button) {
+  const source = byId(button.dataset.copy);
+  button.dataset.label ??= button.textContent;
+  try {
+    await navigator.clipboard.writeText(source.textContent);
+    button.textContent = "Copied";
+  } catch {
+    // There is no clipboard API over plain HTTP.
+    getSelection().selectAllChildren(source);
+    button.textContent = document.execCommand("copy") ? "Copied" : "Selected";
+  }
+  setTimeout(() => (button.textContent = button.dataset.label), 2000);
+}
+
+main.addEventListener("submit", (event) => {
+  event.preventDefault();
+  send(event.target);
+});
+main.addEventListener("click", ({ target }) => target.dataset.copy && copy(target));
+main.addEventListener("input", ({ target }) => {
+  if (target.name === "paste") stopPrivateKey(target);
+  // A command made for other terms must not stay there to be copied.
+  if (target.form?.id === "form-terms") byId("signing")?.remove();
+});
+document.documentElement.classList.add("scripted");
+setTimeout(poll, POLL_MILLISECONDS);

@@ -1,0 +1,136 @@
+"""All that the page knows of a command: the log's copy, the consents and the agent's report."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+from typing import cast
+
+from sqlalchemy import func, select
+
+from keyturn.protocol.encoding import digest
+from keyturn.protocol.envelope import Envelope, open_consent
+from keyturn.protocol.log import open_entry
+from keyturn.protocol.request import Request, read_request
+from keyturn.protocol.statements import (
+    CommandDecision,
+    Consent,
+    OutputDecision,
+    PreApproval,
+    Statement,
+)
+from keyturn.protocol.vendor import AgentStatus, CommandView
+from keyturn.rules.consents import meets_constraints
+from keyturn.server import commands, installs, views
+from keyturn.server.consents import PINNED_CONSENTS, UNPINNED_CONSENTS
+from keyturn.server.database import Transaction
+from keyturn.server.tables import ApplianceRow, CommandRow, ConsentRow, GrantRunRow
+
+_GRANTS_SHOWN = 100
+_USED_UP = "Used up"
+_SILENCE = timedelta(minutes=2)
+
+
+@dataclass(frozen=True)
+class Grant:
+    terms: PreApproval
+    runs_left: int
+    fault: str | None
+    """Why it does not count, in a few words."""
+
+
+@dataclass(frozen=True)
+class Facts:
+    version: str
+    now: datetime
+    view: CommandView
+    request: Request
+    status: AgentStatus | None
+    agent_is_silent: bool
+    logged: dict[str, Statement]
+    """The appliance's statements, by type."""
+    signers: dict[str, Consent]
+    """By fingerprint: the pinned keys that have said yes to what the command now waits for."""
+    grants: list[Grant]
+
+
+def version(tx: Transaction, cmd_id: str) -> str:
+    """Changes whenever the page would."""
+    command = commands.get(tx, cmd_id)
+    appliance = tx.get_one(ApplianceRow, command.appliance)
+    newest_grant = tx.scalar(
+        select(func.max(ConsentRow.id)).filter_by(appliance=appliance.id, subject=command.lineage)
+    )
+    silent = _is_silent(tx, appliance)
+    parts = (command.revision, appliance.length, appliance.status, newest_grant, silent)
+    return digest(repr(parts).encode())[:16]
+
+
+def gather(tx: Transaction, cmd_id: str) -> Facts:
+    command = commands.get(tx, cmd_id)
+    appliance = tx.get_one(ApplianceRow, command.appliance)
+    request, status = read_request(command.request), installs.status_of(appliance)
+    entries = [open_entry(entry) for entry in views.record(tx, cmd_id).entries]
+    basis = [consent.statement for logged in entries for consent in logged.basis]
+    grants = list(_grants(tx, command, request, status))
+    if command.state == "Submitted":
+        values = request.command.vars
+        standing = [g for g in grants if not g.fault and meets_constraints(g.terms, values)]
+    else:
+        standing = [g for g in grants if g.terms in basis and _releases(g)]
+    agreed = [*(grant.terms for grant in standing), *_approvals(tx, command)]
+    return Facts(
+        version=version(tx, cmd_id),
+        now=tx.now,
+        view=views.view(command),
+        request=request,
+        status=status,
+        agent_is_silent=_is_silent(tx, appliance),
+        logged={logged.statement.type: logged.statement for logged in entries},
+        signers={yes.signer: yes for yes in agreed if yes.signer in pinned(status)},
+        grants=grants,
+    )
+
+
+def pinned(status: AgentStatus | None) -> set[str]:
+    return {pin.fingerprint for pin in status.pins} if status else set()
+
+
+def _is_silent(tx: Transaction, appliance: ApplianceRow) -> bool:
+    return tx.now - (appliance.polled_at or appliance.registered_at) > _SILENCE
+
+
+def _consents(tx: Transaction, command: CommandRow, subject: str, limit: int) -> Iterator[Consent]:
+    query = select(ConsentRow.envelope).filter_by(appliance=command.appliance, subject=subject)
+    for envelope in tx.scalars(query.order_by(ConsentRow.id.desc()).limit(limit)).all():
+        yield open_consent(Envelope.from_json(envelope)).statement
+
+
+def _approvals(tx: Transaction, command: CommandRow) -> Iterator[Consent]:
+    awaited = CommandDecision if command.state == "Submitted" else OutputDecision
+    for consent in _consents(tx, command, command.cmd_id, PINNED_CONSENTS + UNPINNED_CONSENTS):
+        if isinstance(consent, awaited) and consent.decision == "approve":
+            yield consent
+
+
+def _grants(
+    tx: Transaction, command: CommandRow, request: Request, status: AgentStatus | None
+) -> Iterator[Grant]:
+    for consent in _consents(tx, command, command.lineage, _GRANTS_SHOWN):
+        terms = cast(PreApproval, consent)
+        runs = select(func.count(GrantRunRow.seq)).filter_by(
+            appliance=command.appliance, grant_id=terms.grant_id
+        )
+        left = max(0, terms.max_runs - (tx.scalar(runs) or 0))
+        faults = {
+            "Its key is not pinned": terms.signer not in pinned(status),  # C2
+            "Revoked or not switched on": not status or terms.grant_id not in status.grants,  # C5
+            "Expired": terms.expires_at <= tx.now,  # C6
+            "For another version": terms.template_sha256 != request.template_sha256,  # C3
+            _USED_UP: left == 0,  # C7
+        }
+        yield Grant(terms, left, next((fault for fault, holds in faults.items() if holds), None))
+
+
+def _releases(grant: Grant) -> bool:
+    """A grant's last run is released too."""
+    return grant.terms.level == "FullyPreApprove" and grant.fault in (None, _USED_UP)

@@ -1,0 +1,95 @@
+"""From facts to HTML."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import jinja2
+from markupsafe import Markup
+
+from keyturn.errors import BadInput, KeyturnError
+from keyturn.protocol.codes import Code
+from keyturn.server.errors import Lapsed, NotFound
+from keyturn.server.page import paste, shell, terms, words
+from keyturn.server.page.facts import Facts, pinned
+from keyturn.server.page.places import read_places
+from keyturn.text import visible
+
+_STEP_OF_STATE = {
+    "Executing": "run",
+    "AwaitingRelease": "release",
+    "Completed": "grant",
+    "OutputRejected": "grant",
+}
+
+
+@dataclass
+class Visit:
+    """What the person has just sent, and what came of it."""
+
+    form: Mapping[str, str] = field(default_factory=dict)
+    error: KeyturnError | None = None
+    done: str = ""
+
+
+def _theirs(text: object, *, keep_lines: bool = False) -> Markup:
+    """Text that is not the page's own: all of it visible, and unable to reorder what is near."""
+    return Markup("<bdi>{}</bdi>").format(visible(str(text), keep_lines=keep_lines))
+
+
+def _sentence(error: KeyturnError) -> str:
+    text = visible(str(error))
+    return text[:1].upper() + text[1:]
+
+
+_PAGES = jinja2.Environment(
+    loader=jinja2.PackageLoader("keyturn.server.page"),
+    autoescape=True,
+    undefined=jinja2.StrictUndefined,
+    trim_blocks=True,
+    lstrip_blocks=True,
+    auto_reload=False,
+)
+_PAGES.filters.update(theirs=_theirs, visible=visible, sentence=_sentence)
+_PAGES.globals.update(words=words, shell=shell, paste=paste, most=terms.MOST)
+
+
+def page(facts: Facts, link: str, visit: Visit) -> str:
+    """Terms that cannot be read become the visit's error."""
+    command, status = facts.request.command, facts.status
+    fields, chosen = terms.fields(command, visit.form), None
+    if visit.form.get("step") in ("terms", "grant"):
+        try:
+            chosen = terms.read(fields)
+        except BadInput as error:
+            visit.error = error
+    return _PAGES.get_template("page.html").render(
+        facts=facts,
+        view=facts.view,
+        command=command,
+        status=status,
+        places=status and read_places(status.vault, status.store, command.install_id),
+        pinned=pinned(status),
+        quorum=(status.quorum or {}).get(command.template.tier) if status else None,
+        step=_step(facts),
+        link=link,
+        visit=visit,
+        sent=visit.form.get("step"),
+        fields=fields,
+        terms=chosen,
+    )
+
+
+def dead_end(error: KeyturnError) -> str:
+    return _PAGES.get_template("dead_end.html").render(
+        error=error, lapsed=isinstance(error, Lapsed), unknown=isinstance(error, NotFound)
+    )
+
+
+def _step(facts: Facts) -> str:
+    view = facts.view
+    # An agent that cannot read its vault reports no pins, whatever the vault holds.
+    blind = view.verdict and view.verdict.code == Code.VAULT_UNAVAILABLE
+    needs_key = facts.status and not facts.status.pins and not blind
+    if needs_key and view.state in ("Submitted", "AwaitingRelease"):
+        return "key"
+    return "review" if view.state == "Submitted" else _STEP_OF_STATE.get(view.state, "ended")

@@ -1,0 +1,84 @@
+"""What the page offers to paste into a terminal.
+
+Others' text goes into a snippet as base64 only. Every other value is quoted as it is filled in.
+"""
+
+import base64
+import shlex
+from datetime import timedelta
+
+import jinja2
+
+from keyturn.protocol.encoding import canonical, format_time
+from keyturn.server.page.facts import Facts
+from keyturn.server.page.places import Places
+from keyturn.server.page.terms import Terms
+
+_BYTES_A_LINE = 48
+
+
+def _word(value: object) -> str:
+    if isinstance(value, bytes):
+        starts = range(0, len(value), _BYTES_A_LINE)
+        lines = (base64.b64encode(value[at : at + _BYTES_A_LINE]).decode() for at in starts)
+        return "'" + "".join(f"\n{line}" for line in lines) + "'"
+    # Always in quotes, so that a reader can tell data from code.
+    return "'" + str(value).replace("'", "'\\''") + "'"
+
+
+_SNIPPETS = jinja2.Environment(  # noqa: S701 - this is bash, and the page escapes it as a whole
+    loader=jinja2.PackageLoader("keyturn.server.page", "snippets"),
+    undefined=jinja2.StrictUndefined,
+    finalize=_word,
+    trim_blocks=True,
+    keep_trailing_newline=True,
+    auto_reload=False,
+)
+
+
+def snippet(name: str, facts: Facts, places: Places, terms: Terms | None = None) -> str:
+    values: dict[str, object] = {
+        "places": places,
+        "vault": places.vault,
+        "store": places.store,
+        "request": facts.request,
+        "command": facts.request.command,
+        "integrity": facts.logged.get("outputIntegrity"),
+    }
+    if terms:
+        values["terms"] = terms
+        values["constraints"] = canonical(terms.constraints)
+        values["expires_at"] = format_time(facts.now + timedelta(days=terms.days))
+    return _SNIPPETS.get_template(f"{name}.sh").render(values)
+
+
+def one_liner(verb: str, link: str, places: Places | None, terms: Terms | None = None) -> str:
+    """With `places`, it spells out the reported addresses. Without, it uses the customer's own."""
+    vault = ["--vault", places.vault.address] if places else []
+    store = ["--store", places.store.address] if places else []
+    key = ["--key", places.key] if places and places.key else []
+    if verb == "key":
+        new, pin = ["key", "new", *key, *vault, *store], ["key", "pin", *key, *vault]
+        return f"keyturn {shlex.join(new)} && keyturn {shlex.join(pin)}"
+    flags = _flags(terms) if terms else []
+    return shlex.join(["keyturn", verb, link, *flags, *vault, *store, *key])
+
+
+def revocation(grant_id: str, places: Places) -> str:
+    vault = places.vault
+    if vault.kind == "file":
+        return shlex.join(["rm", f"{vault.path}/trust/grants/{grant_id}"])
+    if vault.kind == "ssm":
+        name = f"{vault.path}/trust/grants/{grant_id}"
+        return shlex.join(["aws", "ssm", "delete-parameter", "--name", name])
+    patch = canonical({"data": {f"grants.{grant_id}": None}}).decode()
+    return shlex.join(
+        ["kubectl", "-n", vault.namespace, "patch", "secret", f"{vault.name}-trust", "-p", patch]
+    )
+
+
+def _flags(terms: Terms) -> list[str]:
+    flags = ["--level", terms.level, "--max-runs", str(terms.runs), "--days", str(terms.days)]
+    for name, pattern in terms.constraints.items():
+        flags += ["--constraint", f"{name}={pattern}"]
+    return flags

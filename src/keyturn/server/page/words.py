@@ -1,0 +1,51 @@
+"""The page's plain words, addressed to the customer."""
+
+from datetime import datetime
+
+from keyturn.protocol.codes import Code, in_words
+
+TIERS = {
+    "ReadOnly": "It gets your read-only credentials.",
+    "ReadWrite": "It gets credentials that can change things.",
+    "Admin": "It gets your administrator credentials.",
+}
+OUTCOMES = {
+    "exited": "The command ran to its end",
+    "timedOut": "The command ran out of time and was stopped",
+    "cancelled": "The command was stopped, because it was cancelled or revoked",
+    "interrupted": "The agent stopped during the run, so the result is unknown",
+    "failedToStart": "The command could not be started",
+}
+
+_CODES: dict[str, str] = {
+    Code.BAD_SIGNATURE: "A signature does not verify. Sign again.",
+    Code.KEY_NOT_PINNED: (
+        "A signature or pre-approval is from a key that is not pinned, so it does not count."
+    ),
+    Code.WRONG_SUBJECT: "A signature is for something else, or another version. Sign this one.",
+    Code.REVOKED: "This command is revoked in your vault, so your agent will not act on it.",
+    Code.BAD_POLICY: "Your agent cannot read trust/policy, and does nothing until you mend it.",
+    Code.PAUSED: "Your agent is paused. Run “keyturn resume” to let it go on.",
+    Code.TIER_DENIED: "Your agent does not allow this tier. Allow it, or ask for a lower one.",
+    Code.VAULT_UNAVAILABLE: "Your agent cannot read its vault, and waits. Its log says why.",
+    Code.STORE_UNAVAILABLE: "Your agent cannot use its store, and waits. Its log says why.",
+}
+_UNITS = (("day", 86_400), ("hour", 3600), ("minute", 60))
+
+
+def verdict(code: str) -> str:
+    return _CODES.get(code) or in_words(code)
+
+
+def time(instant: datetime) -> str:
+    return f"{instant.day} {instant:%b %Y, %H:%M} UTC"
+
+
+def duration(seconds: int) -> str:
+    """In the largest unit that is exact."""
+    unit, size = next(((u, size) for u, size in _UNITS if seconds % size == 0), ("second", 1))
+    return counted(seconds // size, unit)
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"

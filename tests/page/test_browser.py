@@ -1,0 +1,132 @@
+"""Real Chromium, the real control plane and the real agent, with the page's snippets in bash."""
+
+import re
+import secrets
+from contextlib import ExitStack
+
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+from tests.support.page import BLOCK, NASTY, NASTY_SHOWN, SIGN, bash
+from tests.support.parties import Customer, Output
+from tests.support.processes import program
+from tests.support.world import World
+
+QUIET = [
+    "--disable-gpu",
+    "--disable-quic",
+    "--no-first-run",
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-sync",
+]
+expect.set_options(timeout=40_000)
+
+
+@pytest.fixture(scope="module")
+def browser(plane):
+    """`plane` starts first, since it cannot once Playwright runs a loop in this thread."""
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=program("chromium"), args=QUIET)
+
+
+@pytest.fixture
+def tab(browser):
+    with browser.new_context(permissions=["clipboard-read", "clipboard-write"]) as context:
+        tab, faults = context.new_page(), []
+        tab.on("pageerror", lambda error: faults.append(error))
+        tab.on("console", lambda m: "Content Security" in m.text and faults.append(m.text))
+        tab.on("request", lambda r: r.url.startswith("http://127.0.0.1:") or faults.append(r.url))
+        yield tab
+        assert not faults
+
+
+def copy(tab, element_id):
+    tab.click(f"#copy-{element_id}")
+    expect(tab.locator(f"#copy-{element_id}")).to_have_text("Copied")
+    return tab.evaluate("navigator.clipboard.readText()")
+
+
+def take_step(tab, name, env, answers=SIGN):
+    tab.click(f"#bash-{name} > summary")
+    shown = bash(copy(tab, f"snippet-{name}"), answers, env)
+    if name != "key":
+        tab.fill(f"#paste-{name}", shown)
+        tab.click(f"#send-{name}")
+    return shown
+
+
+@pytest.mark.parametrize("vault", ["directory", "ssm"])
+def test_from_the_first_link_to_a_release_and_a_working_pre_approval(tab, tmp_path, request, vault):
+    env = {"KEYTURN_KEY": str(tmp_path / "key.pem")}
+    if vault == "ssm":
+        moto, seaweed = map(request.getfixturevalue, ("moto", "seaweed"))
+        name = secrets.token_hex(4)
+        env = moto.env | seaweed.env | {"KEYTURN_KEY": ""}
+        env["KEYTURN_VAULT"] = f"ssm:///keyturn/{name}"
+        env["KEYTURN_STORE"] = f"s3://{seaweed.bucket}/{name}"
+    with ExitStack() as cleanup:
+        world = World(tmp_path, cleanup, **env)
+        world.start_agent()
+        asked = ("--command", world.marks.gate() + 'echo "$((6 * 7))nd $VAR_AT"', "--vars")
+        tab.goto(world.create("first", *asked, "AT=/var", "--reason", NASTY))
+        expect(tab.locator("#request")).to_contain_text(NASTY_SHOWN)
+        take_step(tab, "key", env, "yes\n")
+        take_step(tab, "approve", env, f"{NASTY}\n\nyes\n")
+        expect(tab.locator("h1")).to_have_text("The command is running")
+        expect(tab.locator(".lead")).to_contain_text(NASTY_SHOWN)
+        world.marks.open()
+        assert "| 42nd /var" in take_step(tab, "release", env)
+        expect(tab.locator("h1")).to_have_text("The output is released")
+        assert b"42nd" not in b"".join(p.read_bytes() for p in world.server_folder.glob("*.db*"))
+        assert world.command("retrieve", "first", "--wait").out == "42nd /var\n"
+
+        tab.check("#FullyPreApprove")
+        tab.fill("#runs", "3")
+        tab.click("#send-terms")
+        take_step(tab, "grant", env)
+        expect(tab.locator(".grant")).to_contain_text(re.compile(r"On\s+3 of 3 runs left"))
+        world.wait_for_state(world.create("second", *asked, "AT=/var"), "Completed")
+        expect(tab.locator(".grant")).to_contain_text("2 of 3 runs left")
+        other = world.create("third", *asked, "AT=/etc")
+        world.wait_for_verdict(other, "awaiting-approval", "grant-constraint")
+        world.command("audit verify", "first", "--strict")
+
+        # The key that the snippet made is the one that the page's `keyturn` line takes.
+        tab.goto(other)
+        expect(tab.locator("#status")).to_contain_text("does not cover these values")
+        line = tab.text_content("#full-approve").split()[1:]
+        world.run(*line, "--yes", env={"KEYTURN_KEY": world.env["KEYTURN_KEY"]})
+        expect(tab.locator("h1")).to_have_text("The output is waiting for you")
+
+
+def test_an_update_keeps_what_is_being_typed(tab, reader):
+    tab.goto(reader.link)
+    tab.focus("#bash-approve > summary")
+    tab.keyboard.press("Enter")
+    tab.fill("#paste-approve", "half a")
+    reader.report(vault="file:///moved", quorum={"ReadOnly": 2})
+    expect(tab.locator("#full-approve")).to_contain_text("file:///moved")
+    expect(tab.locator("#signed")).to_contain_text("0 of 2 signatures")
+    tab.keyboard.type(" paste")
+    expect(tab.locator("#paste-approve")).to_have_value("half a paste")
+
+
+def test_neither_a_private_key_nor_output_leaves_the_browser(tab, reader):
+    reader.finish(Output(reader.request["cmdId"], b"unreleased"))
+    posted, shown = [], reader.run("release")
+    tab.on("request", lambda sent: sent.post_data and posted.append(sent.post_data))
+    tab.goto(reader.link)
+    tab.click("#bash-release > summary")
+    tab.fill("#paste-release", Customer().private_pem.decode())
+    expect(tab.locator("#problem-release")).to_contain_text("PRIVATE key")
+    expect(tab.locator("#paste-release")).to_have_value("")
+    for paste, cause in ((BLOCK.sub("", shown), "no signature"), (shown[:-60], "cut short")):
+        tab.fill("#paste-release", paste)
+        tab.click("#send-release")
+        expect(tab.locator("#problem-release")).to_contain_text(cause)
+    tab.fill("#paste-release", shown)
+    tab.click("#send-release")
+    expect(tab.locator("#signed")).to_contain_text("1 pinned key")
+    assert len(posted) == 3
+    assert not re.search("unreleased|PRIVATE", "".join(posted))

@@ -1,0 +1,177 @@
+"""The page without JavaScript."""
+
+import base64
+import html
+import json
+import re
+import textwrap
+from datetime import timedelta
+
+import pytest
+
+from keyturn.protocol import patterns
+from keyturn.server import submit
+from tests.support.page import NASTY, NASTY_SHOWN, code_in, text_of
+from tests.support.parties import Customer, b64, statement_of
+from tests.support.server import verdict
+
+
+def block(envelope, width=64):
+    lines = textwrap.wrap(b64(json.dumps(envelope).encode()), width)
+    return "\n".join(
+        ["-----BEGIN KEYTURN SIGNATURE-----", *lines, "-----END KEYTURN SIGNATURE-----"]
+    )
+
+
+def test_the_page_is_locked_down_and_hostile_text_stays_text(reader):
+    reader.report(quorum={"ReadOnly": 2})
+    reader.site.consent(
+        reader.request, reader.site.customer.approve(reader.request, approver=NASTY)
+    )
+    reply = reader.http.get(reader.link)
+    assert text_of(reply.text).count(NASTY_SHOWN) == 4
+    assert not re.search("<b>|\x1b|\u202e|<style| style=|<script>|(src|href)=.http", reply.text)
+    for rule in ("default-src 'none'", "script-src 'self';", "frame-ancestors 'none'"):
+        assert rule in reply.headers["content-security-policy"]
+    assert reply.text.index("line-approve") < reply.text.index("snippet-approve")
+    assert code_in(reply.text, "line-approve") == f"keyturn approve {reader.link}"
+
+
+def test_a_paste_is_read_as_people_give_it(reader):
+    forms = [
+        block,
+        lambda e: block(e, 76).replace("\n", "\r\n"),
+        lambda e: block(e).replace("\n", " "),
+        lambda e: block(e).replace("\n", ""),
+        lambda e: textwrap.indent(block(e), "> "),
+        lambda e: textwrap.indent(block(e), "me@host:~$ "),
+        lambda e: f"{block({})}\nSigned. Paste this:\n\n{block(e)}\nme@host:~$ ",
+        lambda e: block(e).split("-----")[2],
+        lambda e: "$ cat it\n" + json.dumps(e, indent=2) + "\n$ ",
+        lambda e: "\ufeff" + textwrap.fill(json.dumps(e), 64),
+    ]
+    for number, form in enumerate(forms):
+        envelope = reader.site.customer.approve(reader.request, reason=str(number))
+        reader.post("approve", paste=form(envelope))
+        assert reader.consents()[0] == envelope
+
+
+def test_a_wrong_paste_names_its_cause_and_is_neither_kept_nor_echoed(reader, capfd):
+    customer, request = reader.site.customer, reader.request
+    good, secret = customer.approve(request), customer.private_pem.decode().split("\n")[1]
+    for paste, cause in [
+        (" \r\n", "Nothing was pasted"),
+        (textwrap.fill(good["signatures"][0]["sig"], 64), "a bare signature"),
+        (block(good)[:300], "cut short"),
+        (block(good)[300:], "cut short"),
+        (block(good)[:300] + block(good)[400:], "cut short or damaged"),
+        (json.dumps(good)[:-9], "cut short"),
+        (block(good | {"signatures": customer.reject(request)["signatures"]}), "does not verify"),
+        (block(customer.reject(request)), "another step: it rejects the command"),
+        (block(customer.grant(request)), "another step: it is a pre-approval"),
+        (block(customer.approve(reader.site.create())), "about another command"),
+        (block(Customer().approve(request)), "is not pinned"),
+        (customer.pem.decode(), "a public key"),
+        (code_in(reader.page(), "snippet-approve"), "the snippet itself"),
+        ("hello", "no signature in that text"),
+        (customer.private_pem.decode() + block(good), "a PRIVATE key"),
+        (secret, "a PRIVATE key"),
+        (base64.encodebytes(customer.private_pem).decode(), "a PRIVATE key"),
+    ]:
+        page = reader.post("approve", 400, paste=paste)
+        assert cause in re.search('id="problem-approve".*?>(.*?)</p>', page, re.S)[1]
+        assert secret not in page
+    assert reader.consents() == []
+    assert secret not in "".join(capfd.readouterr())
+
+
+def test_a_form_that_is_too_large_or_not_ours_is_refused(reader):
+    assert "larger than 524,288 bytes" in reader.post("approve", 413, paste="x" * 530_000)
+    assert "not one of this page's forms" in text_of(reader.post("other", 400))
+    for body in (b"\xff", b"a=1&" * 200):
+        assert reader.http.post(reader.link, content=body).status_code == 400
+
+
+def test_declining_needs_no_key_and_the_log_outranks_it(reader):
+    reader.report(pins=[])
+    reader.post("decline")
+    record = reader.site.record(reader.request)
+    assert (record["state"], len(record["entries"])) == ("CmdRejected", 1)
+    assert reader.site.item(reader.request) is None
+    assert "The command is declined" in reader.page()
+    reader.site.start(reader.request)
+    assert "too late to decline" in reader.post("decline", 409)
+    assert reader.site.view(reader.request)["state"] == "Executing"
+
+
+def test_a_quorum_counts_each_pinned_key_once_and_is_never_invented(reader):
+    first, second = reader.site.customer, Customer()
+    for key, reason in ((first, "a"), (first, "b"), (Customer(), "c")):
+        reader.site.consent(reader.request, key.approve(reader.request, reason=reason))
+    assert "1 pinned key signed so far" in text_of(reader.page())
+    reader.report([first, second], quorum={"ReadOnly": 2})
+    assert "1 of 2 signatures" in text_of(reader.page())
+
+
+def test_a_verdict_is_in_plain_words_and_a_blind_agent_asks_for_no_key(reader):
+    seen = {"seen": re.search(r'data-version="(\w+)"', reader.page())[1]}
+    assert reader.http.get(reader.link, params=seen).status_code == 204
+    reader.report(pins=[], verdicts=[verdict(reader.request, "vault-unavailable")])
+    page = reader.http.get(reader.link, params=seen).text
+    assert "Your agent cannot read its vault" in page
+    assert "set up a key" not in page
+
+
+@pytest.mark.parametrize(
+    "address", ["file:///a$(id)", "file:///a%0Ab", "file:///%00", "ssm:///a'b", "k8s://-n/b", NASTY]
+)
+def test_an_odd_address_never_reaches_a_shell(reader, address):
+    reader.report(vault=address)
+    page = reader.page()
+    assert "addresses that this page does not know" in page
+    assert not re.search('id="(snippet|full)-', page)
+
+
+def test_terms_are_prefilled_and_checked(reader):
+    reader.site.complete(reader.request)
+    prefilled = html.unescape(re.search('name="var.AT" value="(.*?)"', reader.page())[1])
+    assert prefilled.isprintable()
+    assert patterns.matches(prefilled, NASTY)
+    assert not patterns.matches(prefilled, NASTY + "x")
+    for form, cause in [
+        ({"var.AT": "(?=a)"}, "AT: not an RE2 pattern"),
+        ({"var.AT": "a" * 20_000}, "Shorten them"),
+        ({"runs": "0"}, "Runs must be a whole number"),
+        ({"days": "1e9"}, "Days must be a whole number"),
+        ({"level": "$(id)"}, "not a level"),
+    ]:
+        page = reader.post("terms", 400, **form)
+        assert (cause in page, "snippet-grant" in page) == (True, False)
+
+
+def test_grants_are_listed_with_the_runs_that_the_log_leaves_them(reader):
+    site = reader.site
+    site.consent(reader.request, grant := site.customer.grant(reader.request, maxRuns=2))
+    assert "Revoked or not switched on 2 of 2 runs left" in text_of(reader.page())
+    on = [statement_of(grant)["grantId"]]
+    reader.report(grants=on)
+    for expected in ("On 1 of 2 runs left", "Used up 0 of 2 runs left"):
+        run = site.create(template=site.id, vars={"AT": "x"})
+        site.appliance.command_approval(run, grant)
+        site.push()
+        assert expected in text_of(reader.page())
+    reader.report([Customer()], grants=on)
+    assert "Its key is not pinned" in reader.page()
+
+
+def test_a_lapsed_or_unknown_link_is_explained(reader, monkeypatch):
+    monkeypatch.setattr(submit, "LINK_AFTERLIFE", timedelta(days=-30))
+    request = reader.site.create()
+    lapsed = reader.site.links[request["cmdId"]]
+    for link, status, words in ((lapsed, 410, "lapsed"), (reader.link + ".", 404, "not known")):
+        for reply in (reader.http.get(link), reader.http.post(link, data={"step": "decline"})):
+            assert reply.status_code == status
+            assert words in re.search("<h1>(.*)</h1>", reply.text)[1]
+        assert words in reader.http.get(f"{link}/command").json()["detail"]
+    assert reader.site.view(request)["state"] == "Submitted"
+    assert reader.http.get(reader.link + "/", follow_redirects=True).url == reader.link
