@@ -3,6 +3,7 @@
 import socket
 import socketserver
 import threading
+from contextlib import suppress
 from http.server import BaseHTTPRequestHandler
 from typing import Any
 
@@ -23,7 +24,8 @@ class Listener(socketserver.ThreadingTCPServer):
     def __init__(self, address: tuple[str, int], health: Health) -> None:
         self.health = health
         self.address_family = socket.AF_INET6 if ":" in address[0] else socket.AF_INET
-        self._room = threading.BoundedSemaphore(_CONNECTIONS)
+        self._open: list[socket.socket] = []
+        self._room = threading.Condition()
         try:
             super().__init__(address, _Handler)
         except (OSError, TypeError) as error:
@@ -37,16 +39,26 @@ class Listener(socketserver.ThreadingTCPServer):
         while True:
             self.handle_request()
 
-    def verify_request(self, request: Any, client_address: Any) -> bool:
-        return self._room.acquire(blocking=False)
+    def process_request(self, request: Any, client_address: Any) -> None:
+        """The oldest connection makes way, or idle ones could fail a probe and force a restart."""
+        with self._room:
+            if len(self._open) == _CONNECTIONS:
+                # Only its reading ends, so a request that has arrived is still answered.
+                with suppress(OSError):
+                    self._open[0].shutdown(socket.SHUT_RD)
+                self._room.wait_for(lambda: len(self._open) < _CONNECTIONS)
+            self._open.append(request)
+        super().process_request(request, client_address)
 
     def finish_request(self, request: Any, client_address: Any) -> None:
-        try:
+        with suppress(OSError):  # The scraper hung up.
             super().finish_request(request, client_address)
-        except OSError:
-            pass  # The scraper hung up.
-        finally:
-            self._room.release()
+
+    def shutdown_request(self, request: Any) -> None:
+        with self._room:
+            self._open.remove(request)
+            self._room.notify()
+        super().shutdown_request(request)
 
 
 class _Handler(BaseHTTPRequestHandler):
