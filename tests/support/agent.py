@@ -1,11 +1,14 @@
 """The real agent process, against the stand-in control plane."""
 
 import json
+import os
 import re
 import shutil
+import signal
 import tempfile
 import urllib.error
 import urllib.request
+from contextlib import suppress
 from pathlib import Path
 
 from tests.support.control_plane import TOKEN, FakeControlPlane
@@ -45,6 +48,16 @@ class Agent(Daemon):
     def wait_until_ready(self):
         wait_for(lambda: self.get("/readyz")[0] == 200, "the agent to be ready")
         return self
+
+    def kill_runner(self):
+        """SIGKILL its child. Say whether it had one."""
+        for path in Path("/proc").glob("[0-9]*/stat"):
+            with suppress(FileNotFoundError, ProcessLookupError):
+                state, parent = path.read_bytes().rpartition(b")")[2].split()[:2]
+                if int(parent) == self.process.pid and state != b"Z":
+                    os.kill(int(path.parent.name), signal.SIGKILL)
+                    return True
+        return False
 
 
 def _event(line):

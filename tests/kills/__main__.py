@@ -1,0 +1,90 @@
+"""python -m tests.kills: SIGKILL real processes in the middle of their work, and check the rest.
+
+The seed fixes who is killed and after what pause. What each was doing then is up to the scheduler.
+"""
+
+import argparse
+import os
+import random
+import shutil
+import tempfile
+import time
+from collections import Counter
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from types import SimpleNamespace
+
+from tests.kills.checks import check
+from tests.kills.fleet import Fleet
+from tests.support import aws
+from tests.support.processes import wait_for
+
+BATCH = 10
+PATIENCE_SECONDS = 300
+
+
+def run(fleet, commands, chance):
+    kills, earlier = Counter(), []
+    for first in range(0, commands, BATCH):
+        batch = [fleet.submit("full", chance) for _ in range(min(BATCH, commands - first))]
+        if first % (5 * BATCH) == 0:
+            fleet.submit("commands-only", chance)
+            fleet.submit("no-consent", chance)
+        for _ in range(chance.choice([1, 1, 2])):
+            time.sleep(chance.uniform(0, 0.5))
+            kills[fleet.kill(chance.choice(["agent", "runner", "control plane"]), chance)] += 1
+        # Work is always waiting, but never so much that the kills end long before it does.
+        wait_until(fleet, earlier, lambda view: view["state"] != "Submitted")
+        earlier = batch
+    wait_until(fleet, fleet.of("full"), lambda view: view["closed"])
+    wait_until(fleet, fleet.of("commands-only"), lambda view: view["state"] == "AwaitingRelease")
+    wait_until(fleet, fleet.of("no-consent"), lambda view: view["verdict"])
+    kills.pop(None, None)
+    return kills
+
+
+def wait_until(fleet, cmd_ids, reached):
+    for cmd_id in cmd_ids:
+        path = f"/commands/{cmd_id}"
+        wait_for(lambda path=path: reached(fleet.vendor.get(path)), cmd_id, PATIENCE_SECONDS)
+
+
+def store_settings(kind, root, cleanup):
+    if kind == "directory":
+        return {"KEYTURN_STORE": (root / "store").as_uri()}
+    (root / "weed").mkdir()
+    folders = SimpleNamespace(mktemp=root.joinpath)
+    s3 = cleanup.enter_context(contextmanager(aws.seaweed.__wrapped__)(folders))
+    return s3.env | {"KEYTURN_STORE": f"s3://{s3.bucket}/kills"}
+
+
+def trial(kind, commands, seed):
+    root, began = Path(tempfile.mkdtemp(prefix="keyturn-kills-")), time.monotonic()
+    print(f"{kind} store, seed {seed}; a failure leaves its logs in {root}", flush=True)
+    with ExitStack() as cleanup:
+        os.environ.update(store_settings(kind, root, cleanup))
+        fleet = Fleet(root, cleanup)
+        kills = run(fleet, commands, random.Random(seed))
+        figures = check(fleet)
+    shutil.rmtree(root)
+    for what, count in ({f"kills: {who}": n for who, n in sorted(kills.items())} | figures).items():
+        print(f"{count:8,}  {what}")
+    print(f"passed in {time.monotonic() - began:.0f} s", flush=True)
+
+
+def seal_environment():
+    """No default of any client can reach past loopback, or into the developer's own settings."""
+    for name in list(os.environ):
+        if name.startswith(("KEYTURN_", "AWS_")) or name.upper().endswith("_PROXY"):
+            del os.environ[name]
+    os.environ.update(AWS_CONFIG_FILE=os.devnull, AWS_SHARED_CREDENTIALS_FILE=os.devnull)
+
+
+parser = argparse.ArgumentParser(prog="python -m tests.kills")
+parser.add_argument("--store", choices=["directory", "s3"], help="default: one after the other")
+parser.add_argument("--commands", type=int, default=500)
+parser.add_argument("--seed", type=int, default=0)
+given = parser.parse_args()
+seal_environment()
+for store in [given.store] if given.store else ["directory", "s3"]:
+    trial(store, given.commands, given.seed)
