@@ -1,5 +1,8 @@
+import os
+import shutil
+
 from keyturn.store import StoreUnavailable
-from tests.support.parties import item
+from tests.support.parties import item, new_id
 
 DAY = 86_400
 
@@ -52,3 +55,15 @@ def test_one_file_that_cannot_be_removed_keeps_no_other(lab, worker):
     lab.clock.advance(31 * DAY)
     worker.parts.retention.tidy()
     assert len([path for path in lab.store.glob("output/**/*") if path.is_file()]) == 1
+
+
+def test_the_files_and_folders_of_1000_unreleased_runs_go_in_one_sweep(lab, worker):
+    lab.submit()
+    worker.settle()
+    [run] = lab.store.glob("output/*")
+    for _ in range(999):
+        shutil.copytree(run, run.with_name(new_id("cmd")), copy_function=os.link)
+    assert len(kept(lab)) == 1000
+    lab.clock.advance(31 * DAY)
+    worker.parts.retention.tidy()
+    assert (kept(lab), len(lab.entries())) == (set(), 3)
