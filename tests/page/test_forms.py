@@ -9,7 +9,9 @@ from datetime import timedelta
 
 import pytest
 
+from keyturn.agent.report import Report
 from keyturn.protocol import patterns
+from keyturn.rules.trust import read_trust
 from keyturn.server import submit
 from tests.support.page import NASTY, NASTY_SHOWN, code_in, text_of
 from tests.support.parties import Customer, b64, statement_of
@@ -109,7 +111,9 @@ def test_a_quorum_counts_each_pinned_key_once_and_is_never_invented(reader):
     for key, reason in ((first, "a"), (first, "b"), (Customer(), "c")):
         reader.site.consent(reader.request, key.approve(reader.request, reason=reason))
     assert "1 pinned key signed so far" in text_of(reader.page())
-    reader.report([first, second], quorum={"ReadOnly": 2})
+    entries = {"pins/a": first.pem, "pins/b": second.pem, "policy": b'{"quorum":{"ReadOnly":2}}'}
+    (report := Report(*reader.addresses.values())).publish(0, read_trust(entries), {})
+    reader.site.poll(status=report.status().model_dump())
     assert "1 of 2 signatures" in text_of(reader.page())
 
 
