@@ -153,3 +153,13 @@ def test_a_record_verifies_by_name_and_from_a_file_with_no_settings(
     assert "[FAIL]" in ops(*offline, "--commandName", "cmd-" + "0" * 32, status=1).out
     assert "only be a cmdId" in ops(*offline, "--commandName", "audited", status=2).err
     assert "no record is named" in ops("command", "audit", "verify", status=2).err
+
+
+def test_the_builtin_templates_are_imported_and_their_patterns_hold(ops, site):
+    imported = ops("template", "import", "--app-name", "shop", "--builtin", *JSON)
+    assert len(json.loads(imported.out)["templates"]) == 10
+    create = ("command", "create", *site.flags, "--template", "log-tail", "--vars")
+    assert "FILE" in ops(*create, "FILE=../secret", status=2).err
+    assert site.poll()["commands"] == []
+    ops(*create, "FILE=app.log")
+    assert len(site.poll()["commands"]) == 1

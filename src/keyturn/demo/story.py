@@ -18,14 +18,6 @@ from keyturn.protocol.codes import Code, in_words
 from keyturn.protocol.link import LinkView
 from keyturn.protocol.record import Record
 
-_TEMPLATE = """\
-#!/usr/bin/env bash
-# /// keyturn
-# description = "Free space on one file system."
-# variables.MOUNT = { default = "/", pattern = "/[a-z/]*" }
-# ///
-df -h -- "${VAR_MOUNT:-/}"
-"""
 _INSTALL = "--app-name shop --customer-name acme"
 _NOTHING, _LAST_LINE = slice(0), slice(-1, None)
 
@@ -60,8 +52,7 @@ def _set_up(stage: Stage) -> None:
         "KEYTURN_ALLOW_UNCONFINED": "1",
     }
     stage.start("agent", "--listen", "127.0.0.1:0", "--interval", "1", settings=agent_settings)
-    (stage.folder / "disk-usage.sh").write_text(_TEMPLATE)
-    stage.type("vendor", "ops template import --app-name shop disk-usage.sh", show=_NOTHING)
+    stage.type("vendor", "ops template import --app-name shop --builtin", show=_NOTHING)
 
     _step(stage, "2. The customer makes a signing key, and pins it in their own vault.")
     stage.type("customer", "key new", show=_NOTHING)
@@ -75,7 +66,8 @@ def _approve_and_release(stage: Stage) -> str:
     link = _request(stage, "first")
     _wait_for_verdict(stage, link, Code.AWAITING_APPROVAL)
     printed = stage.type("customer", f"approve {link} --yes", show=_NOTHING)
-    stage.show(_passage(printed, "The request", "The statement to sign"))
+    passage = _passage(printed, "The request", "The statement to sign")
+    stage.show([line for line in passage if not line.startswith("  | #")])
 
     _step(stage, "4. It runs. The output stays with the customer until they release it.")
     _wait(stage, link, lambda view: view.record.state == "AwaitingRelease")

@@ -20,6 +20,7 @@ from keyturn.text import decode
 
 OPENING, CLOSING = "# /// keyturn", "# ///"
 SUFFIXES = (".sh", ".bash")
+BUILTIN = Path(__file__).with_name("templates")
 # The rest of a request's room is for its ids, reason and values.
 TEMPLATE_BYTES = limits.REQUEST_BYTES - 4 * limits.KIB
 

@@ -26,17 +26,20 @@ def import_templates(
         list[Path] | None, typer.Argument(metavar="PATH...", help="Files, or folders of .sh files.")
     ] = None,
     file: Annotated[list[Path] | None, typer.Option(metavar="PATH", help="Same as PATH.")] = None,
+    builtin: Annotated[
+        bool, typer.Option("--builtin", help="Import the templates that come with Keyturn.")
+    ] = False,
     output: OutputOption = Format.TEXT,
     url: options.ControlPlaneOption = None,
     token: options.TokenOption = None,
     allow_http: options.AllowHttpOption = False,
 ) -> None:
     """Import template files: all of them, or none if one is faulty."""
-    from keyturn.ops.template_files import read_all
+    from keyturn.ops.template_files import BUILTIN, read_all
 
-    templates = read_all([*(paths or []), *(file or [])])
+    templates = read_all([*(paths or []), *(file or []), *([BUILTIN] if builtin else [])])
     if not templates:
-        raise BadInput("there is nothing to import. Name a file or a folder.")
+        raise BadInput("there is nothing to import. Name a file or a folder, or pass --builtin.")
     with options.connect(url, token, allow_http) as control_plane:
         imported = control_plane.import_templates(app_name=app_name, templates=templates)
     say_list("templates", imported, _COLUMNS | {"CHANGED": "changed"}, output)
