@@ -5,8 +5,7 @@ from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Literal
 
-from keyturn.customer.own_log import all_logs
-from keyturn.errors import Unavailable
+from keyturn.customer.own_log import all_entries
 from keyturn.protocol.model import is_id
 from keyturn.protocol.statements import CommandApproval, PreApproval
 from keyturn.rules.trust import Trust
@@ -39,10 +38,8 @@ class Grant:
 
 
 def read_usage(store: Store) -> Usage:
-    usage, logs = Usage(), list(all_logs(store))
-    if not logs:
-        raise Unavailable(f"{store.address} holds no log. Set KEYTURN_STORE to your agent's store.")
-    for logged in (logged for log in logs for logged in log.entries()):
+    usage = Usage()
+    for logged in all_entries(store):
         approval = logged.statement
         if not isinstance(approval, CommandApproval) or approval.decision != "approve":
             continue

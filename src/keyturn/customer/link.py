@@ -8,7 +8,8 @@ from keyturn.protocol import limits
 from keyturn.protocol.encoding import Malformed
 from keyturn.protocol.envelope import Envelope
 from keyturn.protocol.link import LinkView
-from keyturn.protocol.record import State
+from keyturn.protocol.log import open_entry
+from keyturn.protocol.record import Record, State
 from keyturn.protocol.request import Request, read_request
 from keyturn.web import Client, HttpError
 
@@ -22,6 +23,8 @@ class Claim:
     request: Request
     state: State
     appliance_key: str | None
+    approval_seq: int | None
+    """Like `appliance_key`, only a hint at where to look in the customer's own log."""
 
 
 @dataclass(frozen=True)
@@ -67,4 +70,11 @@ def _read_claim(data: bytes) -> Claim:
     if request.command.cmd_id != record.cmd_id:
         raise Malformed("its record and its request name different commands")
     key = record.entries[0].statement.signatures[0].keyid if record.entries else None
-    return Claim(request, record.state, key)
+    return Claim(request, record.state, key, _approval_seq(record))
+
+
+def _approval_seq(record: Record) -> int | None:
+    try:
+        return open_entry(record.entries[1]).statement.seq
+    except (IndexError, Malformed):
+        return None

@@ -1,11 +1,13 @@
 """The agent's log in the customer's own store: what is so, whatever a link says."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from datetime import datetime
-from typing import cast
+from itertools import count, islice, takewhile
+from typing import TypeVar, cast
 
-from keyturn.errors import Refused
+from keyturn.errors import Refused, Unavailable
 from keyturn.protocol import limits, names
 from keyturn.protocol.encoding import Malformed
 from keyturn.protocol.log import Entry, Head, Logged, follow, open_entry
@@ -17,6 +19,11 @@ from keyturn.protocol.statements import (
     OutputIntegrity,
 )
 from keyturn.store import Store
+
+T = TypeVar("T")
+
+# A read is a round trip to S3, or a whole `kubectl exec`. boto3 keeps 10 connections.
+_READS_AT_ONCE = 8
 
 
 class DamagedLog(Refused):
@@ -43,38 +50,47 @@ class OwnLog:
 
     def trail(self, cmd_id: str, created_at: datetime | None = None) -> Trail | None:
         """Read back from the end, where a command that awaits a person is."""
-        integrity, release = None, None
-        for logged in self._backwards():
+        found = self.store.names(names.log_folder(self.first.signer))
+        last_seq = max((names.entry_seq(name) or 0 for name in found), default=0)
+        later: list[LogStatement] = []
+        for logged in self.entries(range(last_seq, 0, -1)):
             statement = logged.statement
-            if getattr(statement, "cmd_id", None) != cmd_id:
+            if not _is_about(statement, cmd_id):
                 # No agent decides a request before it was created (D4).
                 if created_at and created_at - statement.logged_at > limits.CLOCK_SKEW:
                     break
             elif isinstance(statement, CommandApproval):
-                return Trail(cast(Request, logged.request), statement, integrity, release)
-            elif isinstance(statement, OutputIntegrity):
-                integrity = statement  # The first one stands.
-            elif isinstance(statement, OutputApproval):
-                release = statement
+                return _trail(logged, reversed(later))
+            else:
+                later.append(statement)
         return None
 
-    def entries(self) -> Iterator[Logged[LogStatement]]:
-        """All but entry 0, oldest first."""
-        return map(self._entry, range(1, self._last_seq() + 1))
+    def trail_from(self, seq: int, cmd_id: str) -> Trail | None:
+        """Read forward, with no listing. None unless the command's approval really is at `seq`."""
+        try:
+            start = self._entry_if_any(seq)
+        except DamagedLog:
+            return None
+        if not (start and isinstance(start.statement, CommandApproval)):
+            return None
+        if not _is_about(start.statement, cmd_id):
+            return None
+        rest = takewhile(bool, _read_ahead(self._entry_if_any, count(seq + 1)))
+        statements = (logged.statement for logged in rest if logged)
+        return _trail(start, (one for one in statements if _is_about(one, cmd_id)))
 
-    def _backwards(self) -> Iterator[Logged[LogStatement]]:
-        return map(self._entry, range(self._last_seq(), 0, -1))
-
-    def _last_seq(self) -> int:
-        found = self.store.names(names.log_folder(self.first.signer))
-        return max((names.entry_seq(name) or 0 for name in found), default=0)
+    def entries(self, seqs: Iterable[int]) -> Iterator[Logged[LogStatement]]:
+        return _read_ahead(self._entry, seqs)
 
     def _entry(self, seq: int) -> Logged[LogStatement]:
+        if logged := self._entry_if_any(seq):
+            return logged
+        raise DamagedLog(self.store, names.log_entry(self.first.signer, seq), "it is missing")
+
+    def _entry_if_any(self, seq: int) -> Logged[LogStatement] | None:
         name = names.log_entry(self.first.signer, seq)
         logged = _read_entry(self.store, name)
-        if logged is None:
-            raise DamagedLog(self.store, name, "it is missing")
-        if not self.first.owns(logged.statement) or logged.statement.seq != seq:
+        if logged and not (self.first.owns(logged.statement) and logged.statement.seq == seq):
             raise DamagedLog(self.store, name, "it belongs to another log, or another place")
         return logged
 
@@ -98,8 +114,43 @@ def find_log(store: Store, command: Command, hint: str | None) -> OwnLog:
     )
 
 
-def all_logs(store: Store) -> Iterator[OwnLog]:
-    return filter(None, (_open_log(store, name) for name in _first_entries(store, None)))
+def all_entries(store: Store) -> Iterator[Logged[LogStatement]]:
+    """Every appliance's log, oldest entry first, from one listing."""
+    last_seqs: dict[str, int] = {}
+    for name in store.names(names.LOGS):
+        if (seq := names.entry_seq(name)) is not None:
+            first = names.log_entry(name.split("/")[1], 0)
+            last_seqs[first] = max(seq, last_seqs.get(first, 0))
+    logs = [(log, last) for first, last in last_seqs.items() if (log := _open_log(store, first))]
+    if not logs:
+        raise Unavailable(f"{store.address} holds no log. Set KEYTURN_STORE to your agent's store.")
+    for log, last_seq in logs:
+        yield from log.entries(range(1, last_seq + 1))
+
+
+def _is_about(statement: LogStatement, cmd_id: str) -> bool:
+    return getattr(statement, "cmd_id", None) == cmd_id
+
+
+def _trail(start: Logged[LogStatement], later: Iterable[LogStatement]) -> Trail:
+    request, approval = cast(Request, start.request), cast(CommandApproval, start.statement)
+    integrity = None
+    for statement in later if approval.decision == "approve" else ():
+        if isinstance(statement, OutputApproval):
+            return Trail(request, approval, integrity, statement)
+        if isinstance(statement, OutputIntegrity):
+            integrity = integrity or statement  # The first one stands.
+    return Trail(request, approval, integrity, None)
+
+
+def _read_ahead(read: Callable[[int], T], seqs: Iterable[int]) -> Iterator[T]:
+    """In order. Batches start small, as most searches end soon. An error waits for its turn."""
+    remaining, size = iter(seqs), 2
+    while batch := list(islice(remaining, size)):
+        with ThreadPoolExecutor(size) as pool:
+            results = [pool.submit(read, seq) for seq in batch]
+        yield from (result.result() for result in results)
+        size = min(2 * size, _READS_AT_ONCE)
 
 
 def _first_entries(store: Store, hint: str | None) -> Iterator[str]:

@@ -48,8 +48,9 @@ def check_still_asked(claim: Claim) -> None:
         raise Refused(f"the vendor says that the command is {claim.state}, and needs no approval.")
 
 
-def find_run(log: OwnLog, cmd_id: str) -> Run:
-    trail = log.trail(cmd_id)
+def find_run(log: OwnLog, claim: Claim) -> Run:
+    cmd_id, hint = claim.request.command.cmd_id, claim.approval_seq
+    trail = (log.trail_from(hint, cmd_id) if hint else None) or log.trail(cmd_id)
     if trail is None:
         raise Refused("your log shows that the command has not started, so there is no output.")
     if trail.approval.decision == "reject":

@@ -156,7 +156,7 @@ def _find_log(store: Store, claim: Claim) -> OwnLog:
 
 
 def _find_run(store: Store, claim: Claim) -> standing.Run:
-    return standing.find_run(_find_log(store, claim), claim.request.command.cmd_id)
+    return standing.find_run(_find_log(store, claim), claim)
 
 
 @contextmanager
