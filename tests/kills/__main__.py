@@ -20,6 +20,7 @@ from tests.support import aws
 from tests.support.processes import wait_for
 
 BATCH = 10
+WORKERS = 4
 PATIENCE_SECONDS = 300
 
 
@@ -66,6 +67,9 @@ def trial(kind, commands, seed):
         fleet = Fleet(root, cleanup)
         kills = run(fleet, commands, random.Random(seed))
         figures = check(fleet)
+        # A dying runner can spoil only the starts that are under way.
+        spoilt = {what: n for what, n in figures.items() if what.startswith("not started")}
+        assert sum(spoilt.values()) <= WORKERS * kills["runner"], spoilt
     shutil.rmtree(root)
     for what, count in ({f"kills: {who}": n for who, n in sorted(kills.items())} | figures).items():
         print(f"{count:8,}  {what}")

@@ -10,6 +10,7 @@ from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
 from keyturn.audit import verify_bytes
 from keyturn.store import open_store
+from tests.support.agent import Agent
 from tests.support.parties import digest_of, sha256, statement_of
 from tests.support.server import expect
 
@@ -42,6 +43,7 @@ def check(fleet):
     install = fleet.vendor.get(f"/installs/{fleet.install['installId']}")
     assert [appliance["entries"] for appliance in install["appliances"]] == [len(log)]
     check_the_processes(fleet)
+    figures.update(f"not started: {reason}" for reason in reasons_not_started(fleet))
     return dict(sorted(figures.items())) | {"entries in one chain": len(log)}
 
 
@@ -108,3 +110,8 @@ def check_the_processes(fleet):
         assert agent.wait_until_ready().get("/healthz") == (200, "ok\n")
     for process in fleet.processes:
         assert "Traceback" not in process.log(), process.log()
+
+
+def reasons_not_started(fleet):
+    agents = [process for process in fleet.processes if isinstance(process, Agent)]
+    return [event["reason"] for agent in agents for event in agent.events("command not started")]

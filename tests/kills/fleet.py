@@ -49,6 +49,8 @@ class Fleet:
         """Return `who`, or None if the chosen agent has no runner at the moment."""
         which = chance.randrange(len(self.agents))
         if who == "runner":
+            # An agent whose first runner never answers says so and exits, as for a bad setting.
+            wait_for(lambda: self.agents[which].events("starting"), "the agent to start")
             return who if self.agents[which].kill_runner() else None
         victim = self.agents[which] if who == "agent" else self.server
         victim.kill()
