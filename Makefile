@@ -1,6 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip --quiet --disable-pip-version-check
+PYTEST := $(BIN)/pytest --quiet --dist loadfile
+# These packages must have full branch coverage from their own tests.
+PURE := tests/protocol tests/rules tests/audit
 LOCK := uv pip compile --quiet --universal --python-version 3.11 --generate-hashes --no-header --no-annotate
 
 # See docs/images.md.
@@ -11,17 +14,26 @@ BUILD_FLAGS = $(if $(BASE_IMAGE),--build-arg BASE_IMAGE=$(BASE_IMAGE)) \
 	$(if $(WHEELS),--build-context wheels=$(WHEELS) --build-arg PIP_NO_INDEX=1)
 ENGINE ?= $(if $(filter docker,$(BUILD)),docker,podman)
 
-.PHONY: demo test simulate lint format lock image image-test
+.PHONY: demo test simulate fuzz kills lint format lock image image-test
 
 demo: .venv/.runtime
 	@$(BIN)/keyturn demo
 
 test: lint
-	$(BIN)/pytest --numprocesses 4 --dist loadfile --cov $(ARGS)
+	$(PYTEST) --numprocesses 2 $(PURE) --cov $(ARGS)
+	$(PYTEST) --numprocesses 4 $(addprefix --ignore=,$(PURE)) $(ARGS)
 
 # The simulation at length. `make test` runs its first seeds.
 simulate: .venv/.dev
 	$(BIN)/python -m tests.simulation 0 10000
+
+# 500 commands on each store, while agents, runners and the control plane are killed. Linux only.
+kills: .venv/.dev
+	$(BIN)/python -m tests.kills $(ARGS)
+
+# Coverage-guided fuzzing of each parser, on Linux. ARGS="TARGET SECONDS" picks one.
+fuzz: .venv/.fuzz
+	$(BIN)/python -m tests.fuzz $(ARGS)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
@@ -45,6 +57,8 @@ lock:
 	$(LOCK) pyproject.toml -o requirements.txt
 	$(LOCK) --group build -c requirements.txt -o requirements-build.txt
 	$(LOCK) --group dev -c requirements.txt -c requirements-build.txt -o requirements-dev.txt
+	$(LOCK) --group aws -o .ci/aws-requirements.txt
+	$(LOCK) --group fuzz -o tests/fuzz/requirements.txt
 
 .venv/.runtime: pyproject.toml requirements.txt requirements-build.txt
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Keyturn needs Python 3.11 or later. Name one: make PYTHON=python3.12")'
@@ -56,4 +70,8 @@ lock:
 
 .venv/.dev: .venv/.runtime requirements-dev.txt
 	@$(PIP) install --require-hashes -r requirements-dev.txt
+	@touch $@
+
+.venv/.fuzz: .venv/.dev tests/fuzz/requirements.txt
+	@$(PIP) install --require-hashes -r tests/fuzz/requirements.txt
 	@touch $@

@@ -80,6 +80,8 @@ def test_the_example_in_the_docs_imports_and_runs_by_itself(tmp_path):
         (with_block('variables.A.patern = "a"'), "variables.A.patern: no such key"),
         (with_block('tier = "admin"'), "tier: Input should be 'ReadOnly'"),
         (with_block('timeout = "2d"'), "timeout must be from 1s to 1d"),
+        (with_block("timeout = 0x" + "f" * 5000), "timeout must be from 1s to 1d"),
+        (with_block("timeout" + ".a" * 2000 + " = 1"), "timeout must be from 1s to 1d"),
         (with_block("timeout = true"), "timeout must be from 1s to 1d"),
         (with_block('name = "ad-hoc"'), "a template's name"),
         (with_block("[variables.lines]"), "variables.lines"),

@@ -60,6 +60,7 @@ def take_step(tab, name, env, answers=SIGN):
 def test_from_the_first_link_to_a_release_and_a_working_pre_approval(tab, tmp_path, request, vault):
     env = {"KEYTURN_KEY": str(tmp_path / "key.pem")}
     if vault == "ssm":
+        program("aws")
         moto, seaweed = map(request.getfixturevalue, ("moto", "seaweed"))
         name = secrets.token_hex(4)
         env = moto.env | seaweed.env | {"KEYTURN_KEY": ""}

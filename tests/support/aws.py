@@ -72,7 +72,11 @@ class Emulator:
 def moto(tmp_path_factory):
     port = free_port()
     with _serving([sys.executable, "-c", _MOTO, str(port)], port, tmp_path_factory.mktemp("moto")):
-        yield Emulator(port, ("ssm", "sts", "kms", "iam"))
+        emulator = Emulator(port, ("ssm", "sts", "kms", "iam"))
+        # Its first answers can take longer than the product waits.
+        emulator.client("ssm").put_parameter(Name="/warm", Value="x", Type="SecureString")
+        emulator.client("sts").get_caller_identity()
+        yield emulator
 
 
 @pytest.fixture(scope="session")

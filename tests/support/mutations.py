@@ -1,11 +1,8 @@
 """Valid input with one thing wrong, for property tests of parsers."""
 
 import json
-from contextlib import suppress
 
 from hypothesis import strategies as st
-
-from keyturn.protocol.encoding import Malformed
 
 # As JSON text, since some of them have no Python value.
 ODD_VALUES = [
@@ -54,10 +51,3 @@ def damaged(draw, data):
     end = start + draw(st.sampled_from([1, 0, 2, 9, len(data)]))
     new = draw(st.binary(max_size=4) | st.text('0Az=-"\\,:[]{} \n', max_size=4).map(str.encode))
     return data[:start] + new + data[end:]
-
-
-def value_or_none(parser, data):
-    """Any other error than Malformed fails the test."""
-    with suppress(Malformed):
-        return parser(data)
-    return None

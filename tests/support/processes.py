@@ -1,11 +1,13 @@
 """Running the real `keyturn` command, and waiting for what it does."""
 
 import os
+import re
 import shutil
 import socket
 import subprocess
 import sys
 import time
+from functools import cache
 from pathlib import Path
 
 import pytest
@@ -41,7 +43,17 @@ def wait_for(condition, what="the condition", seconds=40):
 def program(name):
     """A system program's path. Without it the test is skipped, which CI does not allow."""
     beside_python = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
-    return shutil.which(name, path=beside_python) or pytest.skip(f"needs {name} on the PATH")
+    path = shutil.which(name, path=beside_python) or pytest.skip(f"needs {name} on the PATH")
+    if name == "aws" and not _obeys_endpoint_variables(path):
+        pytest.skip("needs aws 1.29 or 2.13: an older one ignores AWS_ENDPOINT_URL, and calls AWS")
+    return path
+
+
+@cache
+def _obeys_endpoint_variables(aws):
+    said = subprocess.run([aws, "--version"], capture_output=True, text=True).stdout
+    major, minor = map(int, re.findall(r"\d+", f"{said} 0 0")[:2])
+    return minor >= {1: 29, 2: 13}.get(major, 0) and major > 0
 
 
 def free_port():

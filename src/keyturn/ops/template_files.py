@@ -44,6 +44,12 @@ class _Header(_Table):
     side_effects: list[str] = Field(default_factory=list)
     variables: dict[VariableName, _Variable] = Field(default_factory=dict)
 
+    def timeout_text(self) -> str:
+        """TOML can also hold tables and endless numbers, which `str` would raise for."""
+        given = self.timeout
+        printable = isinstance(given, str) or (isinstance(given, int) and abs(given) < 2**64)
+        return str(given) if printable else ""
+
 
 def read_all(paths: Iterable[Path]) -> list[Template]:
     """Read files and folders. Unless every file is sound, the error names each that is not."""
@@ -116,7 +122,7 @@ def _template(body: str, stem: str) -> Template:
             "kind": "script",
             "body": body,
             "timeoutSeconds": parsing.seconds(
-                "timeout", str(header.timeout), limits.TIMEOUT_SECONDS
+                "timeout", header.timeout_text(), limits.TIMEOUT_SECONDS
             ),
         }
     )
@@ -134,7 +140,7 @@ def _header(body: str) -> _Header:
         raise BadInput(f"its block is not TOML: {error}.") from None
     except Malformed as error:
         raise Malformed(
-            str(error).replace("Extra inputs are not permitted", "no such key")
+            str(error).replace("not a known field", "no such key")
         ) from None
 
 

@@ -30,6 +30,8 @@ from keyturn.protocol.encoding import (
 INSTALL_ID = "[a-z0-9]([a-z0-9-]{0,38}[a-z0-9])?"
 VARIABLE_NAME = "[A-Z][A-Z0-9_]{0,63}"
 
+_PLAINER = {"model_type": "not a JSON object", "extra_forbidden": "not a known field"}
+
 IdKind = Literal["appl", "cmd", "grant", "worker"]
 
 
@@ -146,6 +148,5 @@ def explain(error: ValidationError) -> str:
     first = error.errors(include_input=False, include_url=False)[0]
     where = ".".join(str(part)[:64] for part in first["loc"])
     problem = first["msg"].removeprefix("Value error, ")
-    if first["type"] == "model_type":
-        problem = "not a JSON object"
+    problem = _PLAINER.get(first["type"], problem)
     return f"{where}: {problem}" if where else problem

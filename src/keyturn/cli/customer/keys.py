@@ -17,7 +17,7 @@ def new(
     key: KeyOption = None,
     kms_key: Annotated[
         str | None,
-        typer.Option(metavar="KEY", help="Encrypts a key in SSM. By default, aws/ssm."),
+        typer.Option(envvar="KEYTURN_KMS_KEY", metavar="KEY", help="Encrypts a key in SSM."),
     ] = None,
     vault: VaultOption = None,
     store: StoreOption = None,
