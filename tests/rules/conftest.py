@@ -84,7 +84,7 @@ class World:
 
     def decide_release(self, *consents):
         at = self.situation()
-        progress = at.history.unreleased[self.request["cmdId"]]
+        progress = at.history.unreleased(self.request["cmdId"])
         offered = self.offer(*consents).consents
         return _plain(decide_release(progress, self.output.release_sha256, offered, at))
 

@@ -19,8 +19,8 @@ def test_a_command_moves_through_its_states_and_views(world, decision, end):
     assert history.length == 0
     for seq in range(4):
         history.apply(world.logged(seq))
-        states = [progress.state for progress in history.commands.values()]
-        seen.append((history.length, states, len(history.executing), len(history.unreleased)))
+        states = [progress.state for progress in [history.find(world.request["cmdId"])] if progress]
+        seen.append((history.length, states, len(history.executing), len(history.releasable)))
     assert seen == [
         (1, [], 0, 0),
         (2, ["Executing"], 1, 0),
@@ -33,7 +33,7 @@ def test_a_command_moves_through_its_states_and_views(world, decision, end):
 def test_a_reject_is_no_run(world):
     world.appliance.command_approval(world.request, world.grant(), decision="reject")
     history = world.situation().history
-    assert history.commands[world.request["cmdId"]].state == "CmdRejected"
+    assert history.find(world.request["cmdId"]).state == "CmdRejected"
     assert not history.runs
     assert not history.executing
 
@@ -47,7 +47,7 @@ def test_the_first_outputIntegrity_stands(world):
     world.run()
     world.appliance.output_integrity(world.request, parties.Output(world.request["cmdId"]))
     history = world.situation().history
-    assert (history.length, history.unreleased[world.request["cmdId"]].integrity_seq) == (4, 2)
+    assert (history.length, history.unreleased(world.request["cmdId"]).integrity_seq) == (4, 2)
 
 
 @pytest.mark.parametrize(

@@ -74,8 +74,8 @@ class Store:
     def write(self, name, data):
         self._call(lambda: self._world.put(name, data), durable=True)
 
-    def names(self, folder):
-        return self._call(lambda: [name for name in self._objects if name.startswith(folder)])
+    def names(self, folder, after=""):
+        return self._call(lambda: [n for n in self._objects if n.startswith(folder) and n > after])
 
     def older(self, folder, time):
         return self._call(list)

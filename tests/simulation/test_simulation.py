@@ -86,7 +86,7 @@ def without_the_release_check(patch):
 
 def without_the_check_before_a_hand_over(patch):
     def has_output(offer, at):
-        progress = at.history.commands.get(offer.cmd_id)
+        progress = at.history.find(offer.cmd_id)
         return progress and progress.integrity_seq
 
     patch.setattr(cycle, "may_hand_over", has_output)

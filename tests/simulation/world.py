@@ -144,6 +144,7 @@ class World:
                 stack.enter_context(patch.object(module, name, stand_ins[name]))
         for target, stand_in in {
             "secrets.token_bytes": self.random.randbytes,
+            "keyturn.agent.checkpoints.EVERY_ENTRIES": 4,
             "tenacity.wait.random": self.random,
             "keyturn.protocol.keys.SigningKey.generate": lambda: SigningKey(
                 new_key(self.random).key

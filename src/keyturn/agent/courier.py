@@ -13,7 +13,7 @@ from keyturn.agent.seals import Seals
 from keyturn.errors import Unavailable
 from keyturn.protocol.output import Blob, BlobMismatch
 from keyturn.protocol.wire import Links
-from keyturn.rules.history import Progress
+from keyturn.rules.progress import Progress
 from keyturn.store import Store, StoreUnavailable
 
 # While the control plane goes on asking for one command, answers come ever more slowly.

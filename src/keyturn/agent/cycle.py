@@ -8,6 +8,7 @@ from functools import partial
 from typing import cast
 
 from keyturn.agent import entries
+from keyturn.agent.checkpoints import Checkpoints
 from keyturn.agent.clock import Clock
 from keyturn.agent.courier import Courier
 from keyturn.agent.inbox import Inbox, Work
@@ -22,8 +23,8 @@ from keyturn.protocol.codes import Code
 from keyturn.protocol.request import Request
 from keyturn.rules.consents import Situation
 from keyturn.rules.decide import Hold, Ruling, decide_command, decide_release, may_hand_over
-from keyturn.rules.history import Progress
 from keyturn.rules.offer import Offer
+from keyturn.rules.progress import Progress
 from keyturn.store import StoreUnavailable
 from keyturn.vault import VaultUnavailable
 
@@ -35,6 +36,7 @@ _TURN_SECONDS = 0.5
 class Cycle:
     inbox: Inbox
     log: Log
+    checkpoints: Checkpoints
     view: View
     starts: Starts
     pool: Pool
@@ -59,6 +61,7 @@ class Cycle:
         # Stopping a command must not wait on the store, nor logging a result on the vault.
         unread = self._read_trust()
         self._stop_unwanted(work)
+        self.checkpoints.load()
         self.log.catch_up(self.clock.now())
         self.log.check_holds(work.witnesses)
         self.seals.check()
@@ -70,6 +73,7 @@ class Cycle:
         self.pool.check_runner()
         holds = self._decide_commands(work) | self._decide_releases(work)
         self._answer_wants(work)
+        self.checkpoints.save()
         return holds
 
     def _read_trust(self) -> VaultUnavailable | None:
@@ -111,11 +115,10 @@ class Cycle:
 
     def _decide_releases(self, work: Work) -> dict[str, Hold]:
         holds, at, until = {}, self.view.latest(), self.clock.monotonic() + _TURN_SECONDS
-        for progress in list(self.log.history.unreleased.values()):
+        # A grant releases without an item, but not before a waiting `reject` could arrive.
+        cmd_ids = dict.fromkeys([*(at.history.releasable if work.listed else ()), *work.offers])
+        for progress in filter(None, map(at.history.unreleased, cmd_ids)):
             offer = work.offers.get(progress.cmd_id)
-            # A grant releases without an item, but not before a waiting `reject` could arrive.
-            if not offer and not (progress.release_grants and work.listed):
-                continue
             decide = partial(self._rule_on_release, progress, offer)
             verdict = decide(at)
             if isinstance(verdict, Ruling) and self._may_act(progress.cmd_id, work, until):
@@ -127,7 +130,7 @@ class Cycle:
     def _rule_on_release(
         self, progress: Progress, offer: Offer | None, at: Situation
     ) -> Ruling | Hold | None:
-        if progress.cmd_id not in at.history.unreleased:
+        if not at.history.unreleased(progress.cmd_id):
             return None
         release_sha256 = self.seals.open(progress).release_sha256
         return decide_release(progress, release_sha256, offer.consents if offer else (), at)
@@ -159,8 +162,8 @@ class Cycle:
     def _answer_wants(self, work: Work) -> None:
         wanted = [offer for offer in work.offers.values() if offer.want_output]
         at = self.view.fresh() if wanted else self.view.latest()
-        commands = at.history.commands
-        self.courier.allow([commands[o.cmd_id] for o in wanted if may_hand_over(o, at)])
+        allowed = (at.history.find(offer.cmd_id) for offer in wanted if may_hand_over(offer, at))
+        self.courier.allow(list(filter(None, allowed)))
 
     def _fail(self, work: Work, error: VaultUnavailable | StoreUnavailable) -> None:
         self.courier.allow([])

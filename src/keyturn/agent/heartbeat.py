@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from keyturn.agent.clock import Clock
 from keyturn.agent.log import Log
 from keyturn.protocol import limits, names
-from keyturn.rules.history import Progress
+from keyturn.rules.progress import Executing
 from keyturn.store import Store
 
 _BEAT_BYTES = 1024
@@ -35,7 +35,7 @@ class Watch:
         self._sightings: dict[str, _Sighting] = {}
         self._looked_at = float("-inf")
 
-    def abandoned(self, others: Iterable[Progress]) -> list[Progress]:
+    def abandoned(self, others: Iterable[Executing]) -> list[Executing]:
         """Those of other workers' commands whose worker has been silent for too long."""
         commands, started = list(others), self._clock.monotonic()
         if started - self._looked_at < _LOOK_SECONDS:

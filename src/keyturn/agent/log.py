@@ -34,7 +34,7 @@ class Log:
         self._store = store
         self._key = key
         self._gapless = False
-        self._head_bytes = b""
+        self._head_bytes: bytes | None = None
         self._recent: dict[int, Logged[LogStatement]] = {}
         # A write whose result is unknown: nothing else is written until it is known.
         self._unsettled: Logged[LogStatement] | None = None
@@ -46,6 +46,13 @@ class Log:
     def head(self) -> Head:
         """Known once `catch_up` has returned."""
         return cast(Head, self.history.head)
+
+    def resume(self, history: History) -> None:
+        """Go on from a checkpoint. If the log lacks its head, `catch_up` finds the log broken."""
+        head, first = cast(Head, history.head), self._fetch(0)
+        if first is None or not head.owns(self._open(0, first).statement):
+            raise Malformed("it is of an earlier log")
+        self.history = history
 
     def catch_up(self, now: datetime) -> None:
         """Read forward to the end, and begin the log if there is none."""
@@ -140,13 +147,16 @@ class Log:
         return stored == data
 
     def _highest_listed(self) -> int:
-        listed = self._store.names(names.log_folder(self._key.public.fingerprint))
+        after = self._name(self.history.length - 1) if self.history.head else ""
+        listed = self._store.names(names.log_folder(self._key.public.fingerprint), after)
         return max((seq for seq in map(names.entry_seq, listed) if seq is not None), default=-1)
 
     def _check_head(self) -> None:
         seq = self.history.length - 1
-        if seq >= 0 and self._fetch(seq) != self._head_bytes:
-            raise self.broken(seq, "it has changed or gone since it was read")
+        if seq >= 0 and not ((data := self._fetch(seq)) and data == self._head_bytes):
+            if self._open(seq, data).signed.digest != self.head.digest:
+                raise self.broken(seq, "it has changed since it was read")
+            self._head_bytes = data
 
     def _apply(self, logged: Logged[LogStatement], data: bytes) -> None:
         seq = self.history.length

@@ -20,6 +20,7 @@ _PENDING_SECONDS = 1.0
 _VERDICT_SECONDS = 1.0
 # After the grace period: for stopped commands to end, and again for the mirror.
 _WIND_UP_SECONDS = 4.0
+_FIRST_RECHECK_SECONDS, _RECHECK_SECONDS = 1.0, 3600.0
 _CYCLE_FAILURES = {"vault": "vault-unavailable", "store": "store-unavailable", "log": "log-broken"}
 
 logger = structlog.get_logger()
@@ -89,6 +90,7 @@ class Loops:
         self._health.spawn("courier", self._deliver_forever)
         self._health.spawn("heartbeat", self._beat_forever)
         self._health.spawn("retention", self._tidy_forever)
+        self._health.spawn("recheck", self._recheck_forever)
 
     def _mirror_forever(self) -> None:
         while True:
@@ -133,6 +135,15 @@ class Loops:
                 heartbeat.beat(self._store, self._cycle.log)
             except Unavailable as error:
                 note_failure("heartbeat", error)
+
+    def _recheck_forever(self) -> None:
+        time.sleep(_FIRST_RECHECK_SECONDS)
+        while True:
+            try:
+                self._cycle.checkpoints.recheck()
+            except Unavailable as error:
+                note_failure("checking old entries", error)
+            time.sleep(_RECHECK_SECONDS)
 
     def _tidy_forever(self) -> None:
         retention = self._retention

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from keyturn.agent.capture import Shelf
+from keyturn.agent.checkpoints import Checkpoints
 from keyturn.agent.clock import Clock
 from keyturn.agent.control_plane import ControlPlane
 from keyturn.agent.courier import Courier
@@ -59,6 +60,7 @@ def assemble(settings: Settings, identity: Identity, outside: Outside, health: H
     cycle = Cycle(
         inbox=inbox,
         log=log,
+        checkpoints=Checkpoints(store, log, identity.key),
         view=view,
         starts=Starts(inbox, log, view, pool, clock),
         pool=pool,
@@ -71,7 +73,7 @@ def assemble(settings: Settings, identity: Identity, outside: Outside, health: H
     )
     mirror = Mirror(outside.control_plane, log)
     poller = Poller(outside.control_plane, inbox, log, mirror, clock, settings.interval)
-    retention = Retention(store, log.history, clock, settings.retention_days)
+    retention = Retention(store, log, clock, settings.retention_days)
 
     def hear(statement: LogStatement) -> None:
         mirror.wake.set()

@@ -7,10 +7,11 @@ import structlog
 
 from keyturn.agent.clock import Clock
 from keyturn.agent.health import note_failure
+from keyturn.agent.log import Log
 from keyturn.protocol import names
+from keyturn.protocol.model import is_id
 from keyturn.protocol.record import State
 from keyturn.protocol.statements import LogStatement, OutputApproval
-from keyturn.rules.history import History
 from keyturn.store import Store, StoreUnavailable
 
 _LONGEST_PAUSE = timedelta(hours=1)
@@ -21,10 +22,10 @@ logger = structlog.get_logger()
 
 
 class Retention:
-    def __init__(self, store: Store, history: History, clock: Clock, days: float) -> None:
+    def __init__(self, store: Store, log: Log, clock: Clock, days: float) -> None:
         self.wake = threading.Event()
         self._store = store
-        self._history = history
+        self._log = log
         self._clock = clock
         self._life = timedelta(days=days)
         self._withheld: set[str] = set()
@@ -54,7 +55,8 @@ class Retention:
         self._delete(list(store.older(names.WORKERS, now - _BEAT_LIFE)))
 
     def _state(self, name: str) -> State | None:
-        progress = self._history.commands.get(name.split("/")[1])
+        cmd_id = name.split("/")[1]
+        progress = self._log.history.find(cmd_id) if is_id("cmd", cmd_id) else None
         return progress.state if progress else None
 
     def _delete(self, doomed: list[str]) -> None:

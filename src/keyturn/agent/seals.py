@@ -10,7 +10,7 @@ from keyturn.protocol import limits
 from keyturn.protocol.encoding import Malformed
 from keyturn.protocol.output import NONCE_BYTES, Payloads, output_key, seal, unseal
 from keyturn.protocol.statements import OutputIntegrity
-from keyturn.rules.history import Progress
+from keyturn.rules.progress import Progress
 
 
 @dataclass(frozen=True)

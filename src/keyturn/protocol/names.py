@@ -10,6 +10,7 @@ POLICY = "policy"
 LOGS = "log/"
 OUTPUT = "output/"
 WORKERS = "workers/"
+CHECKPOINTS = "checkpoints/"
 
 
 def log_folder(fingerprint: str) -> str:
@@ -24,6 +25,10 @@ def entry_seq(name: str) -> int | None:
     """The seq in a log entry's name, or None for any other name."""
     match = re.fullmatch(LOGS + r"[0-9a-f]{64}/([0-9]{12})\.json", name)
     return int(match[1]) if match else None
+
+
+def checkpoint(fingerprint: str) -> str:
+    return CHECKPOINTS + fingerprint.removeprefix("sha256:")
 
 
 def output_folder(cmd_id: str) -> str:

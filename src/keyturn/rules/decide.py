@@ -15,8 +15,8 @@ from keyturn.rules.consents import (
     check_standing,
     is_reject,
 )
-from keyturn.rules.history import Progress
 from keyturn.rules.offer import Offer, OfferedConsent
+from keyturn.rules.progress import Progress
 
 Checked = tuple[OfferedConsent, Code | None]
 
@@ -45,7 +45,7 @@ def decide_command(offer: Offer, at: Situation) -> Ruling | Hold | None:
     command = request.command
     if (command.install_id, command.appliance_id) != (at.install_id, at.appliance_id):  # D2
         return Hold(Code.WRONG_APPLIANCE)
-    if command.cmd_id in at.history.commands:  # D3
+    if at.history.find(command.cmd_id):  # D3
         return None
     if command.expires_at <= at.now:  # D4
         return Hold(Code.EXPIRED)
@@ -78,7 +78,7 @@ def decide_release(
 
 def may_hand_over(offer: Offer, at: Situation) -> bool:
     """Whether to answer `wantOutput`."""
-    progress = at.history.commands.get(offer.cmd_id)
+    progress = at.history.find(offer.cmd_id)
     released = progress is not None and progress.state == "Completed"
     return offer.want_output and released and offer.cmd_id not in at.trust.revoked
 

@@ -1,15 +1,14 @@
 """The state folded from a log: where each command stands, and each grant's runs."""
 
 from collections import Counter
-from dataclasses import dataclass, replace
-from datetime import datetime
+from dataclasses import replace
 from typing import cast
 
 from keyturn.protocol.encoding import Malformed
 from keyturn.protocol.envelope import Signed
 from keyturn.protocol.log import Head, Logged, follow
 from keyturn.protocol.record import State
-from keyturn.protocol.request import Request, Tier
+from keyturn.protocol.request import Request
 from keyturn.protocol.statements import (
     CommandApproval,
     LogStatement,
@@ -17,34 +16,29 @@ from keyturn.protocol.statements import (
     OutputIntegrity,
     PreApproval,
 )
-
-
-@dataclass(frozen=True, slots=True)
-class Progress:
-    """What deciding needs to know of a command in the log. The rest is read again by seq."""
-
-    cmd_id: str
-    state: State
-    tier: Tier
-    worker: str
-    approved_at: datetime
-    release_grants: tuple[Signed[PreApproval], ...]
-    """The FullyPreApprove grants in its basis, while its release is open."""
-    integrity_seq: int | None = None
+from keyturn.rules.progress import Executing, Progress, Table
 
 
 class History:
     def __init__(self) -> None:
         self.head: Head | None = None
         self.runs: Counter[str] = Counter()
-        self.commands: dict[str, Progress] = {}
-        # Views of `commands`, so that a cycle's cost does not grow with the log.
-        self.executing: dict[str, Progress] = {}
-        self.unreleased: dict[str, Progress] = {}
+        # Each command is in one of these three. A cycle goes through the first two only.
+        self.executing: dict[str, Executing] = {}
+        self.releasable: dict[str, Progress] = {}
+        """Those that await a release which a grant of their own may give."""
+        self.others = Table()
 
     @property
     def length(self) -> int:
         return self.head.length if self.head else 0
+
+    def find(self, cmd_id: str) -> Progress | None:
+        return self.executing.get(cmd_id) or self.releasable.get(cmd_id) or self.others.find(cmd_id)
+
+    def unreleased(self, cmd_id: str) -> Progress | None:
+        progress = self.find(cmd_id)
+        return progress if progress and progress.state == "AwaitingRelease" else None
 
     def apply(self, logged: Logged[LogStatement]) -> None:
         """Take in the next entry. Raises Malformed, with nothing changed, if it cannot be next."""
@@ -59,45 +53,42 @@ class History:
         self.head = head
 
     def _begin(self, approval: CommandApproval, logged: Logged[LogStatement]) -> None:
-        if approval.cmd_id in self.commands:
-            raise Malformed(f"it is a second commandApproval for {approval.cmd_id}")
-        approved = approval.decision == "approve"
+        cmd_id, tier = approval.cmd_id, cast(Request, logged.request).command.template.tier
+        if self.find(cmd_id):
+            raise Malformed(f"it is a second commandApproval for {cmd_id}")
+        if approval.decision == "reject":
+            self.others.put(Progress(cmd_id, "CmdRejected", tier, None, ()))
+            return
         grants = [
             cast(Signed[PreApproval], consent)
             for consent in logged.basis
-            if approved and isinstance(consent.statement, PreApproval)
+            if isinstance(consent.statement, PreApproval)
         ]
         self.runs.update({grant.statement.grant_id for grant in grants})
-        self._set(
-            Progress(
-                cmd_id=approval.cmd_id,
-                state="Executing" if approved else "CmdRejected",
-                tier=cast(Request, logged.request).command.template.tier,
-                worker=approval.worker,
-                approved_at=approval.logged_at,
-                release_grants=tuple(g for g in grants if g.statement.level == "FullyPreApprove"),
-            )
+        full = tuple(grant for grant in grants if grant.statement.level == "FullyPreApprove")
+        self.executing[cmd_id] = Executing(
+            cmd_id, "Executing", tier, None, full, approval.worker, approval.logged_at
         )
 
     def _finish(self, integrity: OutputIntegrity) -> None:
-        progress = self.commands.get(integrity.cmd_id)
-        if progress is None or progress.state == "CmdRejected":
-            raise Malformed(f"it is an outputIntegrity for {integrity.cmd_id}, never approved")
+        cmd_id = integrity.cmd_id
+        was = self.find(cmd_id)
+        if was is None or was.state == "CmdRejected":
+            raise Malformed(f"it is an outputIntegrity for {cmd_id}, never approved")
         # The first outputIntegrity for a command stands.
-        if progress.state == "Executing":
-            self._set(replace(progress, state="AwaitingRelease", integrity_seq=integrity.seq))
+        if was.state != "Executing":
+            return
+        progress = Progress(cmd_id, "AwaitingRelease", was.tier, integrity.seq, was.release_grants)
+        if progress.release_grants:
+            self.releasable[cmd_id] = progress
+        else:
+            self.others.put(progress)
+        del self.executing[cmd_id]
 
     def _release(self, release: OutputApproval) -> None:
-        progress = self.unreleased.get(release.cmd_id)
+        progress = self.unreleased(release.cmd_id)
         if progress is None:
             raise Malformed(f"it is an outputApproval for {release.cmd_id}, which awaits none")
         state: State = "Completed" if release.decision == "approve" else "OutputRejected"
-        self._set(replace(progress, state=state, release_grants=()))
-
-    def _set(self, progress: Progress) -> None:
-        self.commands[progress.cmd_id] = progress
-        for state, view in (("Executing", self.executing), ("AwaitingRelease", self.unreleased)):
-            if progress.state == state:
-                view[progress.cmd_id] = progress
-            else:
-                view.pop(progress.cmd_id, None)
+        self.others.put(replace(progress, state=state))
+        self.releasable.pop(release.cmd_id, None)

@@ -61,8 +61,8 @@ class Store(Protocol):
 
     def upload(self, name: str) -> Upload: ...
 
-    def names(self, folder: str) -> Iterator[str]:
-        """Every name below a folder such as `output/`, in no order."""
+    def names(self, folder: str, after: str = "") -> Iterator[str]:
+        """Every name below a folder such as `output/` that sorts behind `after`, in no order."""
 
     def older(self, folder: str, time: datetime) -> Iterator[str]:
         """The names below a folder that were last written before `time`."""

@@ -68,9 +68,9 @@ class DirectoryStore:
     def upload(self, name: str) -> Upload:
         return _Upload(self._path(name))
 
-    def names(self, folder: str) -> Iterator[str]:
+    def names(self, folder: str, after: str = "") -> Iterator[str]:
         for name, entry in self._walk(folder):
-            if not entry.name.startswith(files.TEMPORARY_PREFIX):
+            if name > after and not entry.name.startswith(files.TEMPORARY_PREFIX):
                 yield name
 
     def older(self, folder: str, time: datetime) -> Iterator[str]:

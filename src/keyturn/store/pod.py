@@ -55,12 +55,13 @@ class PodStore:
     def stream(self, name: str) -> Iterator[bytes]:
         return self._run(name, "cat")
 
-    def names(self, folder: str) -> Iterator[str]:
+    def names(self, folder: str, after: str = "") -> Iterator[str]:
         try:
             listing = b"".join(self._run(folder.removesuffix("/"), "find", "-type", "f"))
         except Missing:
             listing = b""
-        return (line.removeprefix("./") for line in listing.decode(errors="replace").splitlines())
+        found = (line.removeprefix("./") for line in listing.decode(errors="replace").splitlines())
+        return (name for name in found if name > after)
 
     def older(self, folder: str, time: datetime) -> NoReturn:
         self.probe()

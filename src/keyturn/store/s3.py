@@ -85,8 +85,8 @@ class S3Store:
     def upload(self, name: str) -> Upload:
         return _Upload(self._s3, self._where(name), f"write {name} in {self.address}")
 
-    def names(self, folder: str) -> Iterator[str]:
-        return (name for name, _ in self._list(folder))
+    def names(self, folder: str, after: str = "") -> Iterator[str]:
+        return (name for name, _ in self._list(folder, after))
 
     def older(self, folder: str, time: datetime) -> Iterator[str]:
         return (name for name, written in self._list(folder) if written < time)
@@ -104,8 +104,9 @@ class S3Store:
                 return None
             raise
 
-    def _list(self, folder: str) -> Iterator[tuple[str, datetime]]:
+    def _list(self, folder: str, after: str = "") -> Iterator[tuple[str, datetime]]:
         where = {"Bucket": self.bucket, "Prefix": self.key(folder.removesuffix("/")) + "/"}
+        where |= {"StartAfter": self.key(after)} if after else {}
         with _trying(f"list {folder} in {self.address}"):
             pages = self._s3.pages("list_objects_v2", "IsTruncated", "ContinuationToken", **where)
             for each in (each for page in pages for each in page.get("Contents", [])):
