@@ -14,7 +14,7 @@ BUILD_FLAGS = $(if $(BASE_IMAGE),--build-arg BASE_IMAGE=$(BASE_IMAGE)) \
 	$(if $(WHEELS),--build-context wheels=$(WHEELS) --build-arg PIP_NO_INDEX=1)
 ENGINE ?= $(if $(filter docker,$(BUILD)),docker,podman)
 
-.PHONY: demo test simulate fuzz kills lint format lock image image-test
+.PHONY: demo test simulate fuzz bench kills lint format lock image image-test
 
 demo: .venv/.runtime
 	@$(BIN)/keyturn demo
@@ -34,6 +34,10 @@ kills: .venv/.dev
 # Coverage-guided fuzzing of each parser, on Linux. ARGS="TARGET SECONDS" picks one.
 fuzz: .venv/.fuzz
 	$(BIN)/python -m tests.fuzz $(ARGS)
+
+# About ten minutes, on Linux, as root. SALT_PYTHON names the Python of a venv that has Salt.
+bench: .venv/.dev
+	$(BIN)/python -m tests.benchmarks $(ARGS)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -1,7 +1,7 @@
-import os
-
 import pytest
 from hypothesis import HealthCheck, settings
+
+from tests.support.environment import seal_environment
 
 pytest_plugins = ["tests.support.aws", "tests.support.kube"]
 
@@ -25,23 +25,4 @@ def pytest_runtest_makereport(item):
 
 @pytest.fixture(scope="session", autouse=True)
 def sealed_environment(tmp_path_factory):
-    """No default of any client can reach past loopback, or into the developer's own settings."""
-    home = tmp_path_factory.mktemp("home")
-    with pytest.MonkeyPatch.context() as patch:
-        for name in list(os.environ):
-            if name.startswith(("KEYTURN_", "AWS_", "KUBERNETES_")):
-                patch.delenv(name)
-        for name, value in {
-            "XDG_STATE_HOME": str(home / "state"),
-            "XDG_CONFIG_HOME": str(home / "config"),
-            "AWS_ACCESS_KEY_ID": "dummy",
-            "AWS_SECRET_ACCESS_KEY": "dummy",
-            "AWS_DEFAULT_REGION": "us-east-1",
-            "AWS_ENDPOINT_URL": "http://127.0.0.1:9",
-            "AWS_EC2_METADATA_DISABLED": "true",
-            "AWS_CONFIG_FILE": str(home / "aws-config"),
-            "AWS_SHARED_CREDENTIALS_FILE": str(home / "aws-credentials"),
-            "KUBECONFIG": str(home / "kubeconfig"),
-        }.items():
-            patch.setenv(name, value)
-        yield
+    seal_environment(tmp_path_factory.mktemp("home"))

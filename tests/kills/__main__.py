@@ -10,13 +10,13 @@ import shutil
 import tempfile
 import time
 from collections import Counter
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from pathlib import Path
-from types import SimpleNamespace
 
 from tests.kills.checks import check
 from tests.kills.fleet import Fleet
 from tests.support import aws
+from tests.support.environment import seal_environment, start_outside_pytest
 from tests.support.processes import wait_for
 
 BATCH = 10
@@ -53,9 +53,7 @@ def wait_until(fleet, cmd_ids, reached):
 def store_settings(kind, root, cleanup):
     if kind == "directory":
         return {"KEYTURN_STORE": (root / "store").as_uri()}
-    (root / "weed").mkdir()
-    folders = SimpleNamespace(mktemp=root.joinpath)
-    s3 = cleanup.enter_context(contextmanager(aws.seaweed.__wrapped__)(folders))
+    s3 = start_outside_pytest(aws.seaweed, root, cleanup)
     return s3.env | {"KEYTURN_STORE": f"s3://{s3.bucket}/kills"}
 
 
@@ -63,6 +61,7 @@ def trial(kind, commands, seed):
     root, began = Path(tempfile.mkdtemp(prefix="keyturn-kills-")), time.monotonic()
     print(f"{kind} store, seed {seed}; a failure leaves its logs in {root}", flush=True)
     with ExitStack() as cleanup:
+        seal_environment(root)
         os.environ.update(store_settings(kind, root, cleanup))
         fleet = Fleet(root, cleanup)
         kills = run(fleet, commands, random.Random(seed))
@@ -76,19 +75,10 @@ def trial(kind, commands, seed):
     print(f"passed in {time.monotonic() - began:.0f} s", flush=True)
 
 
-def seal_environment():
-    """No default of any client can reach past loopback, or into the developer's own settings."""
-    for name in list(os.environ):
-        if name.startswith(("KEYTURN_", "AWS_")) or name.upper().endswith("_PROXY"):
-            del os.environ[name]
-    os.environ.update(AWS_CONFIG_FILE=os.devnull, AWS_SHARED_CREDENTIALS_FILE=os.devnull)
-
-
 parser = argparse.ArgumentParser(prog="python -m tests.kills")
 parser.add_argument("--store", choices=["directory", "s3"], help="default: one after the other")
 parser.add_argument("--commands", type=int, default=500)
 parser.add_argument("--seed", type=int, default=0)
 given = parser.parse_args()
-seal_environment()
 for store in [given.store] if given.store else ["directory", "s3"]:
     trial(store, given.commands, given.seed)

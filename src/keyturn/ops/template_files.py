@@ -138,10 +138,6 @@ def _header(body: str) -> _Header:
         return _Header.from_value(tomllib.loads(_block(body)))
     except (ValueError, RecursionError) as error:
         raise BadInput(f"its block is not TOML: {error}.") from None
-    except Malformed as error:
-        raise Malformed(
-            str(error).replace("not a known field", "no such key")
-        ) from None
 
 
 def _block(body: str) -> str:

@@ -61,7 +61,7 @@ class Table:
 
     def _place(self, key: bytes) -> int:
         rows, starts = self.rows, range(0, len(self.rows), _ROW.size)
-        return _ROW.size * bisect_left(starts, key, key=lambda start: rows[start : start + 16])
+        return _ROW.size * bisect_left(starts, bytearray(key), key=lambda at: rows[at : at + 16])
 
 
 def _key(cmd_id: str) -> bytes:
