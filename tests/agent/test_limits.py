@@ -180,14 +180,17 @@ def install(tmp_path_factory):
         server.kill()
 
 
-@pytest.mark.parametrize("kind", ASSAULTS)
+BODIES = ASSAULTS | {"just under a million bad items": lambda name: whole(listing(name, 990_000))}
+
+
+@pytest.mark.parametrize("kind", BODIES)
 def test_the_control_plane_refuses_a_body_and_goes_on(install, kind):
     start = (
         f"POST /v1/installs/{install.id}/log HTTP/1.1\r\nHost: a\r\nConnection: close\r\n"
         f"Authorization: Bearer {install.token}\r\n"
     )
     with socket.create_connection(("127.0.0.1", install.plane.port), timeout=30) as connection:
-        assert send(connection, start.encode(), ASSAULTS[kind](b"entries")) < LIMIT + IN_FLIGHT
+        assert send(connection, start.encode(), BODIES[kind](b"entries")) < LIMIT + IN_FLIGHT
         assert re.match(rb"HTTP/1.1 (400|413|431) ", connection.recv(100))
     assert install.item(install.create())
     assert peak_memory(install.plane.server) < 250 * MIB

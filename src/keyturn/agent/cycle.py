@@ -97,6 +97,8 @@ class Cycle:
             decide = partial(self._rule_on, offer)
             verdict = decide(at)
             if isinstance(verdict, Ruling) and self._may_act(offer.cmd_id, work, until):
+                if verdict.decision == "approve" and not self.pool.runner_has_room():
+                    continue
                 verdict = self._act(decide, partial(self._record_command, offer))
                 self.starts.follow_through()
                 at = self.view.latest()

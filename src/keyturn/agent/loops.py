@@ -18,6 +18,8 @@ from keyturn.store import Store
 _PENDING_SECONDS = 1.0
 # How long a poll waits for the cycle whose verdicts it is to carry.
 _VERDICT_SECONDS = 1.0
+# While more entries are about to be signed, the mirror waits up to this long to send them as one.
+_GATHER_SECONDS = 0.05
 # After the grace period: for stopped commands to end, and again for the mirror.
 _WIND_UP_SECONDS = 4.0
 _FIRST_RECHECK_SECONDS, _RECHECK_SECONDS = 1.0, 3600.0
@@ -36,6 +38,7 @@ class Loops:
         self._longest_pause = min(max(2 * interval, 1), LONGEST_SECONDS)
         self._others_started = False
         self._mirror_tried = threading.Event()
+        self._at_rest = threading.Event()
         metrics.MIRROR_BACKLOG.set_function(self._mirror.backlog)
 
     def decide_until(self, done: Callable[[], bool], seconds: float = float("inf")) -> None:
@@ -44,7 +47,10 @@ class Loops:
         while True:
             self._health.wake.clear()
             began = time.monotonic()
+            self._at_rest.clear()
             self._run_cycle()
+            if not self._cycle.log.owes_a_result():
+                self._at_rest.set()
             if done() or time.monotonic() >= deadline:
                 return
             self._health.wake.wait(min(began + self._gap(), deadline) - time.monotonic())
@@ -97,6 +103,7 @@ class Loops:
             self._mirror.wake.wait()
             self._mirror.wake.clear()
             while self._mirror.backlog():
+                self._at_rest.wait(_GATHER_SECONDS)
                 keep_trying(self._push, self._longest_pause)
 
     def _push(self) -> None:

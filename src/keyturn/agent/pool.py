@@ -61,13 +61,12 @@ class Pool:
         return list(self._slots)
 
     def has_room(self) -> bool:
-        """Asks the runner too: an approval logged while it is away would be spent for nothing."""
-        busy = len(self._slots)
-        return (
-            not self._health.stopping.is_set()
-            and busy < self._capacity
-            and busy < self._ask_runner()
-        )
+        return not self._health.stopping.is_set() and len(self._slots) < self._capacity
+
+    def runner_has_room(self) -> bool:
+        """Ask it now: an approval that is logged while it is away would be spent for nothing."""
+        self._ask_runner()
+        return self.has_room()
 
     def check_runner(self) -> None:
         """Notice a runner that has gone or come back, even while there is nothing to run."""
@@ -94,7 +93,7 @@ class Pool:
             if slot.run:
                 slot.run.stop()
 
-    def _ask_runner(self) -> int:
+    def _ask_runner(self) -> None:
         self._capacity = 0
         with suppress(RunnerUnavailable), self._health.tracking("runner"):
             confinement = self._runner.describe()
@@ -103,7 +102,6 @@ class Pool:
                 logger.warning("only the runner's own container keeps commands from the agent")
             self._confinement = confinement
         self._asked_at = self._clock.monotonic()
-        return self._capacity
 
     def _occupy(self, cmd_id: str, work: Callable[[_Slot, Capture], Ending]) -> None:
         slot = self._slots[cmd_id] = _Slot(self._clock.now())

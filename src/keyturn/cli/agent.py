@@ -67,6 +67,8 @@ def run(**given: Any) -> None:
     if given["install_token"]:
         _start_again_with_variables(_flags(given))
 
+    # structlog would load rich if it could: megabytes, for tracebacks that the agent never prints.
+    sys.modules.setdefault("rich", None)  # type: ignore[arg-type]
     from keyturn.agent import daemon
     from keyturn.agent.settings import load_settings
 

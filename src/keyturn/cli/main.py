@@ -37,6 +37,8 @@ def _options(
 
 
 def main() -> None:
+    # httpx would load a command line of its own, which takes longer than most of our commands.
+    sys.modules.setdefault("httpx._main", None)  # type: ignore[arg-type]
     for stream in (sys.stdout, sys.stderr):
         # Text that the terminal's encoding lacks is shown escaped, not as a traceback.
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]

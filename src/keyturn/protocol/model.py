@@ -75,6 +75,9 @@ WorkerId = Annotated[str, _whole("worker-[0-9a-f]{32}")]
 Digest = Annotated[str, _whole("[0-9a-f]{64}")]
 Fingerprint = Annotated[str, _whole("sha256:[0-9a-f]{64}")]
 VariableName = Annotated[str, _whole(VARIABLE_NAME)]
+T = TypeVar("T")
+# Without fail_fast, a long list of bad items takes a hundred times its size in errors.
+Items = Annotated[list[T], Field(fail_fast=True)]
 Count = Annotated[int, Field(ge=0, le=2**53 - 1)]
 Time = Annotated[
     datetime,

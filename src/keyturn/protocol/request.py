@@ -13,6 +13,7 @@ from keyturn.protocol.model import (
     CmdId,
     Exact,
     InstallId,
+    Items,
     Time,
     VariableName,
     read_exact,
@@ -36,8 +37,8 @@ class Template(Exact):
     body: str
     timeout_seconds: Annotated[int, Field(ge=1, le=limits.TIMEOUT_SECONDS)]
     tier: Tier
-    data_access: list[str]
-    side_effects: list[str]
+    data_access: Items[str]
+    side_effects: Items[str]
     variables: Annotated[dict[VariableName, Variable], Field(max_length=limits.VARIABLES)]
 
     def sha256(self) -> str:

@@ -7,7 +7,16 @@ from pydantic import Field, StringConstraints
 from keyturn.protocol import limits
 from keyturn.protocol.envelope import Envelope
 from keyturn.protocol.log import Entry
-from keyturn.protocol.model import ApplianceId, Base64, CmdId, Count, Fingerprint, GrantId, Message
+from keyturn.protocol.model import (
+    ApplianceId,
+    Base64,
+    CmdId,
+    Count,
+    Fingerprint,
+    GrantId,
+    Items,
+    Message,
+)
 
 CodeText = Annotated[str, StringConstraints(pattern="^[a-z0-9-]{1,64}$")]
 Label = Annotated[str, StringConstraints(max_length=4096)]
@@ -31,10 +40,10 @@ class Status(Message):
     version: Label
     vault: Label
     store: Label
-    pins: list[Pin]
-    grants: list[GrantId]
-    verdicts: list[Verdict]
-    quorum: dict[Label, Count] | None = None
+    pins: Items[Pin]
+    grants: Items[GrantId]
+    verdicts: Items[Verdict]
+    quorum: Annotated[dict[Label, Count], Field(fail_fast=True)] | None = None
     """By tier. None if the policy is not known."""
 
 
@@ -65,7 +74,7 @@ class PollReply(Message):
 
 class LogPush(Message):
     appliance_id: ApplianceId
-    entries: list[Entry]
+    entries: Items[Entry]
 
 
 class LogReply(Message):
