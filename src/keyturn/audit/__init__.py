@@ -1,4 +1,4 @@
-"""Section 9: the checks of an audit record. Pure: it needs no network, no vault and no clock."""
+"""Section 9: the checks of a record and of a whole log. Pure: no network, vault or clock."""
 
 from keyturn.audit.record import verify_bytes, verify_record
 from keyturn.audit.report import Check, Report

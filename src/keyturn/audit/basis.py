@@ -40,9 +40,9 @@ def check_release_basis(release: OutputApproval, basis: Basis) -> None:
             raise Failed("A3", f"the {consent.type} in its basis does not cover this output")  # C3
 
 
-def check_grants_ran_it(grants: Basis, approval: CommandApproval) -> None:
-    """A grant releases only what it ran. `approval` has passed, so that settles C3 and C8."""
-    if any(grant.digest not in approval.basis for grant in grants):
+def check_grants_ran_it(grants: Basis, command_basis: Sequence[str]) -> None:
+    """A grant releases only what it ran. That basis has passed, which settles C3 and C8."""
+    if any(grant.digest not in command_basis for grant in grants):
         raise Failed("A3", "it is released by a grant that is not in the command's own basis")
 
 

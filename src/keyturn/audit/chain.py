@@ -88,7 +88,7 @@ class Chain:
         basis.check_release_basis(release, consents)
         if grants := [c for c in consents if isinstance(c.statement, PreApproval)]:
             approval = self._sound("commandApproval").statement
-            basis.check_grants_ran_it(grants, cast(CommandApproval, approval))
+            basis.check_grants_ran_it(grants, cast(CommandApproval, approval).basis)
         output = self._sound("outputIntegrity")
         if release.decision == "approve":
             integrity, sealed = cast(OutputIntegrity, output.statement), cast(bytes, output.sealed)

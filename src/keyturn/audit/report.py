@@ -1,6 +1,6 @@
 """What the checks found."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Literal
@@ -12,7 +12,7 @@ from keyturn.protocol.record import Record
 from keyturn.protocol.request import Request
 from keyturn.protocol.statements import Consent, LogStatement
 
-Rule = Literal["A1", "A2", "A3", "A4", "A5", "A6"]
+Rule = Literal["A1", "A2", "A3", "A4", "A5", "A6", "A7"]
 Status = Literal["ok", "fail", "skip", "warn", "note"]
 
 
@@ -80,7 +80,7 @@ class Report:
 
     @property
     def ok(self) -> bool:
-        return not any(check.status in ("fail", "skip") for check in self.checks)
+        return passes(self.checks)
 
     def as_json(self) -> dict[str, object]:
         return {
@@ -91,6 +91,10 @@ class Report:
             "checks": [check.as_json() for check in self.checks],
             "request": self.request.command.model_dump() if self.request else None,
         }
+
+
+def passes(checks: Iterable[Check]) -> bool:
+    return not any(check.status in ("fail", "skip") for check in checks)
 
 
 def _consent_as_json(consent: Signed[Consent]) -> dict[str, object]:

@@ -1,7 +1,8 @@
 """Verifying an audit record, and printing what was found."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -10,13 +11,14 @@ from keyturn.cli.console import Format, say, say_block, say_json, say_table
 
 if TYPE_CHECKING:
     from keyturn.audit import Check, Report
+    from keyturn.protocol.log import Head, Logged
     from keyturn.protocol.request import Command
-    from keyturn.protocol.statements import Consent, OutputIntegrity
+    from keyturn.protocol.statements import Consent, LogStatement, OutputIntegrity
 
 Row = tuple[str, object]
 
 
-def _fingerprint(text: str) -> str:
+def fingerprint(text: str) -> str:
     match = re.fullmatch("(?:sha256:)?([0-9a-f]{64})", text.strip().lower())
     if not match:
         raise typer.BadParameter("a fingerprint is sha256: and 64 hex digits.")
@@ -27,7 +29,7 @@ ApplianceKeyOption = Annotated[
     str | None,
     typer.Option(
         "--appliance-key",
-        parser=_fingerprint,
+        parser=fingerprint,
         metavar="FINGERPRINT",
         help="Fail unless this is the appliance's key.",
     ),
@@ -36,7 +38,7 @@ CustomerKeyOption = Annotated[
     list[str] | None,
     typer.Option(
         "--customer-key",
-        parser=_fingerprint,
+        parser=fingerprint,
         metavar="FINGERPRINT",
         help="Fail unless every consent is by such a key. Repeat it for each key.",
     ),
@@ -51,6 +53,7 @@ def verify_and_show(
     strict: bool,
     output: Format,
     cmd_id: str | None = None,
+    more_checks: "Callable[[Report], list[Check]] | None" = None,
 ) -> None:
     """`cmd_id` is the command that the record must be about. Exits with 1 if a check fails."""
     from keyturn.audit import verify_bytes
@@ -62,6 +65,8 @@ def verify_and_show(
         customer_keys=customer_keys or (),
         strict=strict,
     )
+    if more_checks:
+        report = replace(report, checks=(*report.checks, *more_checks(report)))
     if output is Format.JSON:
         say_json(report.as_json())
     else:
@@ -81,29 +86,47 @@ def result_in_words(integrity: "OutputIntegrity") -> str:
     return ending + (", output cut at the agent's limit" if integrity.truncated else "")
 
 
+def log_rows(log: "Head") -> Iterator[Row]:
+    yield "Log", f"{log.install_id} ({log.appliance_id})"
+    yield "Appliance key", log.signer
+    yield "Entries", log.length
+    yield "Head", log.digest
+
+
+def log_as_json(log: "Head") -> dict[str, object]:
+    return {
+        "installId": log.install_id,
+        "applianceId": log.appliance_id,
+        "applianceKey": log.signer,
+        "entries": log.length,
+        "head": log.digest,
+    }
+
+
 def _show(report: "Report") -> None:
     say(f"Appliance key: {report.appliance_key or 'none that verifies'}")
     for check in report.checks:
-        say(_line(check))
+        say(check_line(check))
     say()
     # What a failed record says of itself is not repeated as though it were so.
     if not (report.ok and report.record and report.request):
         say("The record does NOT verify.")
         return
     command = report.request.command
-    say_table([("State", report.record.state), *_command_rows(command), *_history_rows(report)])
+    history = [row for check in report.checks if check.logged for row in entry_rows(check.logged)]
+    say_table([("State", report.record.state), *command_rows(command), *history])
     say("Script")
     say_block(command.template.body)
 
 
-def _line(check: "Check") -> str:
+def check_line(check: "Check") -> str:
     line = f"[{check.status.upper()}] {check.name}"
     if check.reason is None:
         return line
     return f"{line} ({check.rule}): {check.reason}" if check.rule else f"{line}: {check.reason}"
 
 
-def _command_rows(command: "Command") -> Iterator[Row]:
+def command_rows(command: "Command") -> Iterator[Row]:
     yield "Command", f"{command.name} ({command.cmd_id})"
     yield "Install", f"{command.install_id} ({command.appliance_id})"
     yield "Asked by", f"{command.requested_by}: {command.reason}"
@@ -112,7 +135,7 @@ def _command_rows(command: "Command") -> Iterator[Row]:
         yield "Value", f"{name}={value}"
 
 
-def _history_rows(report: "Report") -> Iterator[Row]:
+def entry_rows(logged: "Logged[LogStatement]") -> Iterator[Row]:
     from keyturn.protocol.encoding import format_time
     from keyturn.protocol.statements import Approval, OutputIntegrity
 
@@ -122,14 +145,13 @@ def _history_rows(report: "Report") -> Iterator[Row]:
         ("outputApproval", "approve"): "Released by",
         ("outputApproval", "reject"): "Withheld by",
     }
-    for logged in (check.logged for check in report.checks if check.logged):
-        statement = logged.statement
-        if isinstance(statement, OutputIntegrity):
-            yield "Run", f"{format_time(statement.executed_at)}, {result_in_words(statement)}"
-        elif isinstance(statement, Approval):
-            label = labels[statement.type, statement.decision]
-            for consent in logged.basis:
-                yield from _consent_rows(label, consent.statement)
+    statement = logged.statement
+    if isinstance(statement, OutputIntegrity):
+        yield "Run", f"{format_time(statement.executed_at)}, {result_in_words(statement)}"
+    elif isinstance(statement, Approval):
+        label = labels[statement.type, statement.decision]
+        for consent in logged.basis:
+            yield from _consent_rows(label, consent.statement)
 
 
 def _consent_rows(label: str, consent: "Consent") -> Iterator[Row]:

@@ -5,15 +5,24 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import IO, cast
 
 from keyturn import web
-from keyturn.audit import verify_bytes
-from keyturn.errors import Refused, Unavailable
+from keyturn.audit import Check, Report, verify_bytes
+from keyturn.errors import KeyturnError, Refused, Unavailable
 from keyturn.ops import progress
 from keyturn.ops.client import ControlPlane
 from keyturn.protocol import limits
-from keyturn.protocol.output import LOCAL_BUCKET, Blob, Payloads, Stream, open_released
+from keyturn.protocol.output import (
+    LOCAL_BUCKET,
+    STREAMS,
+    Blob,
+    BlobMismatch,
+    Payloads,
+    Stream,
+    open_released,
+)
 from keyturn.protocol.statements import OutputApproval, OutputIntegrity
 from keyturn.protocol.vendor import CommandView
 
@@ -44,15 +53,60 @@ def retrieve(
         tempfile.SpooledTemporaryFile(_MEMORY_BYTES) as stderr,
     ):
         spools: Spools = {"stdout": stdout, "stderr": stderr}
-        try:
-            # Blobs that the agent still owes are not worth a try. A link may be.
-            if command.want_output and payloads.stdout.bucket == LOCAL_BUCKET:
-                _await_agent(control_plane, command, wait, tell)
-            _fetch(control_plane, command.cmd_id, payloads, spools)
-        except _NotFetched:
-            _await_agent(control_plane, control_plane.want_output(command.cmd_id), wait, tell)
-            _fetch(control_plane, command.cmd_id, payloads, spools)
+        fetch = partial(_fetch, control_plane, command.cmd_id, payloads, spools)
+        _with_agents_help(fetch, control_plane, command, payloads, wait, tell)
         yield Retrieved(integrity, payloads, spools)
+
+
+def check_blobs(
+    control_plane: ControlPlane, report: Report, tell: Callable[[str], None]
+) -> list[Check]:
+    """Hash the streams that a record releases. None of their bytes is kept."""
+    if not (report.ok and report.record):
+        return [Check("blobs", "skip", None, "nothing is fetched for a record that fails")]
+    if report.record.state != "Completed" or not report.record.entries:
+        return [Check("blobs", "note", None, "the record releases no output")]
+    cmd_id, (_, payloads) = report.record.cmd_id, _disclosed(report)
+    checks: dict[Stream, Check] = {}
+
+    def hash_the_rest() -> None:
+        for stream, blob in payloads.blobs().items():
+            if stream not in checks:
+                checks[stream] = _check_blob(control_plane, cmd_id, stream, blob)
+
+    command = control_plane.find_command(None, None, cmd_id)
+    try:
+        _with_agents_help(hash_the_rest, control_plane, command, payloads, False, tell)
+    except KeyturnError as error:
+        return [checks.get(name, Check(name, "skip", None, str(error))) for name in STREAMS]
+    return list(checks.values())
+
+
+def _check_blob(control_plane: ControlPlane, cmd_id: str, stream: Stream, blob: Blob) -> Check:
+    try:
+        for _ in _checked(control_plane, cmd_id, stream, blob):
+            pass
+    except BlobMismatch as error:
+        return Check(stream, "fail", "A2", str(error))
+    return Check(stream, "ok", "A2")
+
+
+def _with_agents_help(
+    fetch: Callable[[], None],
+    control_plane: ControlPlane,
+    command: CommandView,
+    payloads: Payloads,
+    wait: bool,
+    tell: Callable[[str], None],
+) -> None:
+    try:
+        # Blobs that the agent still owes are not worth a try. A link may be.
+        if command.want_output and payloads.stdout.bucket == LOCAL_BUCKET:
+            _await_agent(control_plane, command, wait, tell)
+        fetch()
+    except _NotFetched:
+        _await_agent(control_plane, control_plane.want_output(command.cmd_id), wait, tell)
+        fetch()
 
 
 class _NotFetched(Unavailable):
@@ -67,6 +121,10 @@ def _signed_for(record: bytes, cmd_id: str) -> tuple[OutputIntegrity, Payloads]:
             f"the command's record does not verify ({next(iter(causes), 'it has no release')}), "
             "so no output is shown. Run `keyturn ops command audit verify`."
         )
+    return _disclosed(report)
+
+
+def _disclosed(report: Report) -> tuple[OutputIntegrity, Payloads]:
     entries = {check.logged.statement.type: check.logged for check in report.checks if check.logged}
     integrity = cast(OutputIntegrity, entries["outputIntegrity"].statement)
     release = cast(OutputApproval, entries["outputApproval"].statement)
@@ -89,22 +147,28 @@ def _await_agent(
         if (left := deadline - time.monotonic()) <= 0:
             raise Unavailable(
                 "the agent has not handed the output over. It may be down, or the customer may "
-                "have revoked or deleted the output. Ask them, or pass --wait."
+                "have revoked or deleted the output. Ask them, or `retrieve` with --wait."
             )
         command = control_plane.next_change(command, left)
 
 
 def _fetch(control_plane: ControlPlane, cmd_id: str, payloads: Payloads, spools: Spools) -> None:
     for stream, blob in payloads.blobs().items():
-        chunks = _source(control_plane, cmd_id, stream, blob) if blob.size else ()
         try:
-            _spool(blob.checked(chunks), spools[stream])
-        except Unavailable as error:
-            raise _NotFetched(f"cannot fetch {stream}: {error}") from None
+            _spool(_checked(control_plane, cmd_id, stream, blob), spools[stream])
         except Refused as error:
             raise Refused(f"{error}, so none is shown. Treat it as tampered with.") from None
         except OSError as error:
             raise Unavailable(f"cannot spool {stream}: {error.strerror}. Set TMPDIR.") from None
+
+
+def _checked(
+    control_plane: ControlPlane, cmd_id: str, stream: Stream, blob: Blob
+) -> Iterator[bytes]:
+    try:
+        yield from blob.checked(_source(control_plane, cmd_id, stream, blob) if blob.size else ())
+    except Unavailable as error:
+        raise _NotFetched(f"cannot fetch {stream}: {error}") from None
 
 
 def _source(

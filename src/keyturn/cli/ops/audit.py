@@ -1,16 +1,23 @@
 """`keyturn ops command audit`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from keyturn.cli.console import Format, OutputOption, group, say, say_json
+from keyturn.cli.console import Format, OutputOption, group, note, say, say_json
 from keyturn.cli.ops import options
 from keyturn.cli.report import ApplianceKeyOption, CustomerKeyOption, verify_and_show
 from keyturn.errors import BadInput
 
+if TYPE_CHECKING:
+    from keyturn.audit import Check, Report
+
 app = group("Check a command's signed record, or save it.")
+
+TargetOption = Annotated[
+    Path | None, typer.Option(metavar="PATH", help="Write it here, not to standard output.")
+]
 
 
 @app.command()
@@ -23,6 +30,9 @@ def verify(
         typer.Option(metavar="PATH", help="Check this exported record instead, with no network."),
     ] = None,
     strict: Annotated[bool, typer.Option("--strict", help="Fail an unsigned record.")] = False,
+    blobs: Annotated[
+        bool, typer.Option("--blobs", help="Also fetch the released output and check its hashes.")
+    ] = False,
     appliance_key: ApplianceKeyOption = None,
     customer_keys: CustomerKeyOption = None,
     output: OutputOption = Format.TEXT,
@@ -31,6 +41,13 @@ def verify(
     allow_http: options.AllowHttpOption = False,
 ) -> None:
     """Check every signature and digest in a command's record."""
+
+    def check_blobs(report: "Report") -> "list[Check]":
+        from keyturn.ops import retrieve
+
+        with options.connect(url, token, allow_http) as control_plane:
+            return retrieve.check_blobs(control_plane, report, note)
+
     if file is not None:
         data, cmd_id = _read(file, command_name), command_name
     elif command_name is not None:
@@ -46,6 +63,7 @@ def verify(
         strict=strict,
         output=output,
         cmd_id=cmd_id,
+        more_checks=check_blobs if blobs else None,
     )
 
 
@@ -54,9 +72,7 @@ def export(
     command_name: options.CommandOption,
     app_name: options.AnyAppOption = None,
     customer_name: options.AnyCustomerOption = None,
-    file: Annotated[
-        Path | None, typer.Option(metavar="PATH", help="Write it here, not to standard output.")
-    ] = None,
+    file: TargetOption = None,
     output: OutputOption = Format.TEXT,
     url: options.ControlPlaneOption = None,
     token: options.TokenOption = None,

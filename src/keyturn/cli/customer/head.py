@@ -1,0 +1,26 @@
+"""`keyturn head`."""
+
+from keyturn.cli.console import Format, OutputOption, say, say_json, say_table
+from keyturn.cli.customer import settings
+from keyturn.cli.report import log_as_json, log_rows
+
+
+def head(store: settings.StoreOption = None, output: OutputOption = Format.TEXT) -> None:
+    """Show where each log in your store ends, to check the vendor's copy against."""
+    from keyturn.customer.heads import newest_statements
+    from keyturn.protocol.log import Head
+
+    logs = []
+    for signed in newest_statements(settings.store_at(store)):
+        last = signed.statement
+        ids = (last.install_id, last.appliance_id, last.signer)
+        logs.append(Head(*ids, length=last.seq + 1, digest=signed.digest))
+    if output is Format.JSON:
+        say_json({"logs": [log_as_json(log) for log in logs]})
+        return
+    for log in logs:
+        say_table(log_rows(log))
+        say()
+    say("Check the vendor's copy with `keyturn ops install audit verify` and:")
+    for log in logs:
+        say(f"  --appliance-key {log.signer} --head {log.digest}")

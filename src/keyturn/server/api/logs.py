@@ -1,0 +1,48 @@
+"""The vendor's route to the copy of an appliance's log."""
+
+from itertools import accumulate
+from typing import Annotated
+
+from fastapi import APIRouter, Depends, Path, Query, Request, Response
+from sqlalchemy import func, select
+
+from keyturn.protocol import limits
+from keyturn.server import installs
+from keyturn.server.api.context import database, vendor_name
+from keyturn.server.database import Transaction
+from keyturn.server.errors import NotFound
+from keyturn.server.names import plain
+from keyturn.server.tables import EntryRow
+
+PAGE_ENTRIES = 500
+PAGE_BYTES = 2 * limits.MIB
+
+router = APIRouter(prefix="/v1", tags=["vendor"], dependencies=[Depends(vendor_name)])
+
+
+class JsonLines(Response):
+    media_type = "application/jsonl"
+
+
+@router.get("/installs/{installId}/appliances/{applianceId}/log", response_class=JsonLines)
+async def read_log(
+    request: Request,
+    install_id: Annotated[str, Path(alias="installId")],
+    appliance_id: Annotated[str, Path(alias="applianceId")],
+    start: Annotated[int, Query(alias="from", ge=0, le=2**53)] = 0,
+) -> JsonLines:
+    """Some of the entries from seq `from` on, one a line. There are none past the log's end."""
+    return JsonLines(await database(request).read(_page, install_id, appliance_id, start))
+
+
+def _page(tx: Transaction, install_id: str, appliance_id: str, start: int) -> bytes:
+    appliance = installs.find_appliance(tx, plain(install_id), plain(appliance_id))
+    if appliance is None:
+        raise NotFound("that install has no such appliance. See `keyturn ops install show`.")
+    wanted = (EntryRow.appliance == appliance.id) & (EntryRow.seq >= start)
+    # Sizes first, so that no entry is loaded only to be left out.
+    sizes = select(func.length(EntryRow.entry) + 1).where(wanted).order_by(EntryRow.seq)
+    totals = accumulate(tx.scalars(sizes.limit(PAGE_ENTRIES)))
+    fitting = sum(total <= PAGE_BYTES for total in totals)
+    entries = select(EntryRow.entry).where(wanted).order_by(EntryRow.seq).limit(fitting)
+    return b"".join(entry + b"\n" for entry in tx.scalars(entries))
