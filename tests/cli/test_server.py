@@ -13,6 +13,8 @@ from tests.support.server import Install, Remote, status
 def test_the_server_runs_on_its_defaults_logs_no_secret_and_stops_cleanly(tmp_path):
     address = f"127.0.0.1:{free_port()}"
     env = {"XDG_STATE_HOME": str(tmp_path), "KEYTURN_PUBLIC_URL": "https://support.invalid/kt/"}
+    env["KEYTURN_METRICS_LISTEN"] = f"127.0.0.1:{free_port()}"
+    env["KEYTURN_TRUSTED_PROXIES"] = "10.0.0.0/8"
     server = Daemon("server", "run", "--listen", address, log_path=tmp_path / "log", env=env)
     try:
         # At the same time as the server, so that both find no database.
@@ -30,6 +32,9 @@ def test_the_server_runs_on_its_defaults_logs_no_secret_and_stops_cleanly(tmp_pa
             site.links[request["cmdId"]] = f"/support/{link_token}"
             site.upload(site.complete(request))
             site.consent(request, site.customer.reject(request), 409)
+            metrics = plane.http.get(f"http://{env['KEYTURN_METRICS_LISTEN']}/metrics").text
+            forged = ({"X-Forwarded-For": f"192.0.{n // 250}.{n % 250}"} for n in range(5000))
+            assert any(plane.http.get("/a", headers=h).status_code == 429 for h in forged)
 
             held = pool.submit(site.poll, wait=60, status=status())
             wait_for(lambda: plane.get(f"/installs/{site.id}")["status"], "the poll")
@@ -37,10 +42,17 @@ def test_the_server_runs_on_its_defaults_logs_no_secret_and_stops_cleanly(tmp_pa
             assert held.result()["next"] == 4
     finally:
         server.kill()
-    events = [json.loads(line)["event"] for line in server.log().splitlines()]
-    assert events[-2:] == ["call failed", "control plane stopped"]
+    lines = [json.loads(line) for line in server.log().splitlines()]
+    assert lines[-1]["event"] == "control plane stopped"
+    logged = {(n["route"], n["status"], n["caller"]) for n in lines if n["event"] == "request"}
+    assert ("/support/{token}/consents", 409, request["cmdId"]) in logged
+    assert ("/v1/commands", 201, "night shift") in logged
+    assert "/poll" not in server.log()
+    assert 'requests_total{method="POST",route="/v1/commands",status="201"} 1.0' in metrics
+    assert all(line.startswith(("#", "keyturn_server_")) for line in metrics.splitlines())
+    assert not any(name in metrics for name in (site.id, request["cmdId"], link_token))
     assert not any(secret in server.log() for secret in (token, site.token, link_token))
-    assert len(list((tmp_path / "keyturn/server/blobs").iterdir())) == 2
+    assert len(list((tmp_path / "keyturn/server/blobs").iterdir())) == 1
 
 
 @pytest.mark.parametrize("listen", ["8080", "127.0.0.1", "127.0.0.1:70000", "::1:80"])
@@ -58,3 +70,11 @@ def test_a_port_that_is_taken_is_named():
 def test_a_bad_public_url_is_named(url):
     with pytest.raises(BadInput, match="--public-url: "):
         run.serve("127.0.0.1:0", None, None, url)
+
+
+@pytest.mark.parametrize("setting", ["trusted_proxies", "metrics_listen"])
+def test_a_bad_setting_is_named(setting, tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path))
+    monkeypatch.setattr(run.logs, "configure", lambda: None)
+    with pytest.raises(BadInput, match="--" + setting.replace("_", "-")):
+        run.serve("127.0.0.1:0", None, None, None, **{setting: "*"})

@@ -19,7 +19,7 @@ from keyturn.server.api.context import Services
 from keyturn.server.blobs import Blobs
 from keyturn.server.database import Database
 from keyturn.server.run import Server, bind
-from tests.support.parties import Appliance, Customer, Output, sha256
+from tests.support.parties import Appliance, Customer, Output, sha256, template
 
 APP = "shop"
 
@@ -66,18 +66,23 @@ class Remote:
         sent = self.http.post("/v1" + path, content=json.dumps(body), headers=bearer(self.token))
         return expect(sent, status)
 
+    def import_template(self, app, name):
+        self.post("/templates", {"appName": app, "templates": [template(name=name)]})
+
 
 class ControlPlane(Remote):
     """Serves from a thread of the test's own process, until `stop`."""
 
-    def __init__(self, directory, port=0):
+    def __init__(self, directory, port=0, database=None, blobs=None):
         self.directory = directory
-        self.database = Database(f"sqlite:///{directory}/server.db")
+        self.database_url = database or f"sqlite:///{directory}/server.db"
+        self.database = Database(self.database_url)
         token = asyncio.run(self.database.write(tokens.issue, "vendor", "on-call"))
         listener = bind(f"127.0.0.1:{port}")
         self.port = listener.getsockname()[1]
         super().__init__(f"http://127.0.0.1:{self.port}", token)
-        self._server = Server(Services(self.database, Blobs(directory / "blobs"), None))
+        self._server = Server(Services(self.database, Blobs(blobs or directory / "blobs"), None))
+        self.app = self._server.config.app
         self._thread = threading.Thread(target=self._server.run, args=([listener],))
         self._thread.start()
         expect(self.http.get("/healthz"), 200)
@@ -93,6 +98,10 @@ class ControlPlane(Remote):
         self._thread.join()
         self.http.close()
         self.database.close()
+
+    def issue(self, **rights):
+        """Another vendor token."""
+        return asyncio.run(self.database.write(tokens.issue, "vendor", "auditor", **rights))
 
     def is_waiting(self, topic):
         """Whether a long poll is held for this topic, such as an installId."""

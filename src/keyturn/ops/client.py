@@ -1,11 +1,13 @@
 """The vendor's API. The vendor token goes to the control plane and nowhere else."""
 
 import re
+import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TypeVar
 from urllib.parse import quote, urlencode
 
+import tenacity
 from pydantic import ValidationError
 
 from keyturn import web
@@ -17,6 +19,8 @@ from keyturn.protocol.vendor import CommandView, Page
 
 M = TypeVar("M", bound=Message)
 Query = dict[str, str | float | None]
+
+RETRY_SECONDS = (0.2, 1.0, 3.0)
 
 
 class ControlPlane:
@@ -50,6 +54,10 @@ class ControlPlane:
             f"{customer_name} has no install of {app_name}. See `keyturn ops install list`."
         )
 
+    def rotate_token(self, install_id: str, **fields: object) -> vendor.RotatedToken:
+        path = f"/installs/{install_id}/token"
+        return self._order(path, vendor.Rotation, fields, vendor.RotatedToken)
+
     def import_templates(self, **fields: object) -> list[vendor.ImportedTemplate]:
         reply = Page[vendor.ImportedTemplate]
         return self._order("/templates", vendor.NewTemplates, fields, reply).items
@@ -64,7 +72,26 @@ class ControlPlane:
         return self._ask("GET", path, vendor.TemplateDetail)
 
     def create_command(self, **fields: object) -> vendor.CreatedCommand:
-        return self._order("/commands", vendor.NewCommand, fields, vendor.CreatedCommand)
+        """Tries again while the result is unknown. The key keeps that from making a second."""
+        key = {"Idempotency-Key": secrets.token_hex(16)}
+        retrying = tenacity.Retrying(
+            retry=tenacity.retry_if_exception(_may_pass),
+            wait=tenacity.wait_chain(*map(tenacity.wait_fixed, RETRY_SECONDS)),
+            stop=tenacity.stop_after_attempt(len(RETRY_SECONDS) + 1),
+        )
+        try:
+            created: vendor.CreatedCommand = retrying(
+                self._order, "/commands", vendor.NewCommand, fields, vendor.CreatedCommand, key
+            )
+        except tenacity.RetryError as error:
+            cause = str(error.last_attempt.exception()).removesuffix(".")
+            raise Unavailable(
+                f"{cause}. The command may have been made: see `keyturn ops command list`."
+            ) from None
+        return created
+
+    def replace_link(self, cmd_id: str) -> vendor.CreatedCommand:
+        return self._ask("POST", f"/commands/{cmd_id}/link", vendor.CreatedCommand)
 
     def commands(
         self, app_name: str | None, customer_name: str | None, name: str | None = None
@@ -110,6 +137,11 @@ class ControlPlane:
         """As the server sent it: reading it is the audit's first check."""
         return self._call("GET", f"/commands/{cmd_id}/record")
 
+    def log_page(self, install_id: str, appliance_id: str, start: int) -> list[bytes]:
+        """Some of a log's entries from seq `start` on, as the server sent them."""
+        path = f"/installs/{install_id}/appliances/{appliance_id}/log"
+        return self._call("GET", _with_query(path, {"from": start})).splitlines()
+
     def output(self, cmd_id: str) -> vendor.OutputView:
         return self._ask("GET", f"/commands/{cmd_id}/output", vendor.OutputView)
 
@@ -121,13 +153,18 @@ class ControlPlane:
         return self._client.download("/v1/blobs/" + quote(key).replace(".", "%2E"), self._headers)
 
     def _order(
-        self, path: str, shape: type[Message], fields: dict[str, object], reply: type[M]
+        self,
+        path: str,
+        shape: type[Message],
+        fields: dict[str, object],
+        reply: type[M],
+        headers: dict[str, str] | None = None,
     ) -> M:
         try:
             body = shape.model_validate(fields).to_json()
         except ValidationError as error:
             raise BadInput(f"{explain(error)}. Mend that and try again.") from None
-        return self._ask("POST", path, reply, body=body)
+        return self._ask("POST", path, reply, body=body, headers=headers)
 
     def _list(self, path: str, query: Query, shape: type[Page[M]]) -> list[M]:
         page = self._ask("GET", _with_query(path, query), shape)
@@ -138,23 +175,37 @@ class ControlPlane:
         return items
 
     def _ask(
-        self, method: str, path: str, reply: type[M], *, body: bytes | None = None, wait: float = 0
+        self,
+        method: str,
+        path: str,
+        reply: type[M],
+        *,
+        body: bytes | None = None,
+        wait: float = 0,
+        headers: dict[str, str] | None = None,
     ) -> M:
         try:
-            return reply.from_json(self._call(method, path, body, wait))
+            return reply.from_json(self._call(method, path, body, wait, headers))
         except Malformed as error:
             raise Unavailable(
                 f"cannot read the reply of {self._client.origin}: {error}. "
                 "Check that it is a Keyturn control plane."
             ) from None
 
-    def _call(self, method: str, path: str, body: bytes | None = None, wait: float = 0) -> bytes:
+    def _call(
+        self,
+        method: str,
+        path: str,
+        body: bytes | None = None,
+        wait: float = 0,
+        headers: dict[str, str] | None = None,
+    ) -> bytes:
         with _in_the_servers_words():
             return self._client.call(
                 method,
                 "/v1" + path,
                 body=body,
-                headers=self._headers,
+                headers=self._headers | (headers or {}),
                 limit=limits.MESSAGE_BYTES,
                 timeout=web.TIMEOUT_SECONDS + wait,
             )
@@ -165,11 +216,17 @@ def _in_the_servers_words() -> Iterator[None]:
     try:
         yield
     except web.HttpError as error:
-        if error.detail and error.status == 409:
+        if error.detail and error.status in (403, 409):
             raise Refused(error.detail) from None
-        if error.detail and error.status in (400, 401, 404, 413):
+        if error.detail and error.status in (400, 401, 404, 413, 429):
             raise BadInput(error.detail) from None
         raise
+
+
+def _may_pass(error: BaseException) -> bool:
+    if isinstance(error, web.HttpError):
+        return error.status >= 500
+    return isinstance(error, Unavailable)
 
 
 def _with_query(path: str, query: Query) -> str:

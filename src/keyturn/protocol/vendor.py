@@ -26,6 +26,7 @@ TEMPLATE_NAME = "[A-Za-z0-9][A-Za-z0-9._-]{0,63}"
 IMPORT_TEMPLATES = 100
 NAME_CHARACTERS = 200
 _DAY = 86_400
+MAX_OVERLAP_SECONDS = 90 * _DAY
 
 Name = Annotated[str, StringConstraints(min_length=1, max_length=NAME_CHARACTERS)]
 Text = Annotated[str, StringConstraints(max_length=limits.REQUEST_BYTES)]
@@ -61,11 +62,38 @@ class InstallView(Message):
     ops_cmd_pub_key: str | None
     fingerprint: Fingerprint | None
     last_poll_at: Time | None
+    version: str | None
+    """The agent's, as it last reported."""
+    key_changed_at: Time | None
+    """When the current key took another's place. Null if the install has only had the one."""
 
 
 class CreatedInstall(InstallView):
     install_token: str
     control_plane: str
+
+
+class Rotation(Order):
+    overlap_seconds: int = Field(ge=0, le=MAX_OVERLAP_SECONDS)
+    """How long the install's earlier tokens go on working, at most."""
+
+
+class RotatedToken(Message):
+    install_id: InstallId
+    install_token: str
+    earlier_tokens_end_by: Time
+
+
+class TokenView(Message):
+    id: str
+    """The start of the token's SHA-256."""
+    kind: str
+    name: str
+    read_only: bool
+    active: bool
+    created_at: Time
+    expires_at: Time | None
+    revoked_at: Time | None
 
 
 class AgentStatus(Message):

@@ -8,12 +8,12 @@ from typing import Any
 
 import structlog
 from fastapi import FastAPI
-from fastapi.responses import PlainTextResponse
 from pydantic.json_schema import models_json_schema
+from starlette.types import ASGIApp
 
 from keyturn import __version__
-from keyturn.server import commands
-from keyturn.server.api import agent, bodies, link, page, problems, vendor
+from keyturn.server import calls, commands
+from keyturn.server.api import agent, bodies, downloads, link, logs, page, problems, public, vendor
 from keyturn.server.api.context import Services
 from keyturn.server.database import Database
 
@@ -26,20 +26,24 @@ class App(FastAPI):
             title="Keyturn control plane",
             version=__version__,
             lifespan=_lifespan,
-            # Those two pages load their scripts from another site.
-            docs_url=None,
-            redoc_url=None,
+            # FastAPI's own route has no limit, and its pages load scripts from another site.
+            openapi_url=None,
             redirect_slashes=False,
             responses={"4XX": {"model": problems.Problem}},
             generate_unique_id_function=lambda route: route.name,
         )
         self.state.services = services
-        for routes in (agent, vendor, link, page):
+        for routes in (agent, downloads, vendor, logs, link, page, public):
             self.include_router(routes.router)
-        self.get("/healthz", response_class=PlainTextResponse)(health)
+        self.include_router(vendor.writing)
         problems.handle_in(self)
 
+    def build_middleware_stack(self) -> ASGIApp:
+        return calls.observed(super().build_middleware_stack())
+
     def openapi(self) -> dict[str, Any]:
+        if self.openapi_schema:
+            return self.openapi_schema
         document = super().openapi()
         _, schemas = models_json_schema(
             [(model, "validation") for model in bodies.documented],
@@ -47,10 +51,6 @@ class App(FastAPI):
         )
         document["components"]["schemas"] = schemas["$defs"] | document["components"]["schemas"]
         return document
-
-
-async def health() -> str:
-    return "ok\n"
 
 
 @asynccontextmanager

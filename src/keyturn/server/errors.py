@@ -7,6 +7,10 @@ class Unauthorized(BadInput):
     """401."""
 
 
+class Forbidden(BadInput):
+    """403."""
+
+
 class NotFound(BadInput):
     """404."""
 
@@ -17,3 +21,14 @@ class Lapsed(BadInput):
 
 class TooLarge(BadInput):
     """413."""
+
+
+class TooMany(BadInput):
+    """429."""
+
+    def __init__(self, seconds: int) -> None:
+        super().__init__(
+            "too many calls have come with no valid token or link. "
+            f"Check yours, and try again in {seconds} s."
+        )
+        self.seconds = seconds

@@ -2,24 +2,63 @@
 
 from datetime import timedelta
 
+from sqlalchemy import bindparam, select
+
 from keyturn.errors import BadInput, Refused
 from keyturn.protocol import limits
-from keyturn.protocol.encoding import Malformed
+from keyturn.protocol.encoding import Malformed, canonical, digest
 from keyturn.protocol.model import is_id, new_id
 from keyturn.protocol.request import AD_HOC, Command, Template, Variable, read_request
 from keyturn.protocol.vendor import CreatedCommand, NewCommand
-from keyturn.server import commands, installs, templates, tokens, views
+from keyturn.server import appliances, commands, locks, templates, tokens, views
 from keyturn.server.database import Transaction
 from keyturn.server.names import check_name
-from keyturn.server.tables import ApplianceRow, InstallRow
+from keyturn.server.tables import ApplianceRow, CommandRow, IdempotencyKeyRow, InstallRow
 
 INLINE_TIMEOUT_SECONDS = 3600
 # A link outlasts the approval deadline, since the output may be released long after it.
 LINK_AFTERLIFE = timedelta(days=30)
 
+_KEY = select(IdempotencyKeyRow).filter_by(requested_by=bindparam("by"), key=bindparam("key"))
 
-def submit(tx: Transaction, new: NewCommand, requested_by: str, public_url: str) -> CreatedCommand:
-    install = installs.lock_named(tx, new.app_name, new.customer_name)
+
+def submit(
+    tx: Transaction, new: NewCommand, requested_by: str, public_url: str, key: str | None = None
+) -> CreatedCommand:
+    """A repeat of an idempotency key gives the same command, and one more link to it."""
+    install = locks.install_named(tx, new.app_name, new.customer_name)
+    if key is None:
+        return _with_link(tx, _add(tx, install, new, requested_by), public_url)
+    body = digest(canonical(new.model_dump()))
+    if earlier := tx.fetch_first(_KEY, by=requested_by, key=key):
+        if earlier.body_sha256 != body:
+            raise _key_is_taken()
+        return _with_link(tx, commands.get(tx, earlier.cmd_id), public_url)
+    row = _add(tx, install, new, requested_by)
+    # If a call for another install takes the key first, this work is run again and finds it.
+    tx.insert(
+        IdempotencyKeyRow(requested_by=requested_by, key=key, body_sha256=body, cmd_id=row.cmd_id)
+    )
+    return _with_link(tx, row, public_url)
+
+
+def replace_link(tx: Transaction, cmd_id: str, public_url: str) -> CreatedCommand:
+    command = commands.lock(tx, cmd_id)
+    tokens.end_all(tx, "link", cmd_id, timedelta())
+    return _with_link(tx, command, public_url)
+
+
+def _with_link(tx: Transaction, command: CommandRow, public_url: str) -> CreatedCommand:
+    lapses_at = max(command.expires_at, tx.now) + LINK_AFTERLIFE
+    token = tokens.issue(tx, "link", command.cmd_id, lapses_at)
+    return CreatedCommand(**dict(views.view(command)), link=f"{public_url}/support/{token}")
+
+
+def _key_is_taken() -> Refused:
+    return Refused("that Idempotency-Key was used for another command. Give each its own key.")
+
+
+def _add(tx: Transaction, install: InstallRow, new: NewCommand, requested_by: str) -> CommandRow:
     appliance = _addressee(tx, install)
     template = _template(tx, new)
     cmd_id = new_id("cmd")
@@ -43,13 +82,11 @@ def submit(tx: Transaction, new: NewCommand, requested_by: str, public_url: str)
         request = read_request(command.canonical(), limits.NEW_REQUEST_STEPS)
     except Malformed as error:
         raise BadInput(f"cannot make the request: {error}. Mend that and try again.") from None
-    row = commands.add(tx, install, appliance, request, name)
-    token = tokens.issue(tx, "link", cmd_id, command.expires_at + LINK_AFTERLIFE)
-    return CreatedCommand(**dict(views.view(row)), link=f"{public_url}/support/{token}")
+    return commands.add(tx, install, appliance, request, name)
 
 
 def _addressee(tx: Transaction, install: InstallRow) -> ApplianceRow:
-    appliance = installs.find_appliance(tx, install.install_id, install.appliance_id)
+    appliance = appliances.find(tx, install.install_id, install.appliance_id)
     if appliance is None:
         raise Refused(
             f"the agent of {install.install_id} has not registered yet, and a request must name "
@@ -58,7 +95,7 @@ def _addressee(tx: Transaction, install: InstallRow) -> ApplianceRow:
     if commands.count_open(tx, appliance) >= limits.OPEN_COMMANDS:
         raise Refused(
             f"{install.install_id} has {limits.OPEN_COMMANDS:,} open commands, which is the limit. "
-            "Cancel some, or ask the customer to release or withhold those that have run."
+            "Cancel some: that also closes those that have run and were never released."
         )
     return appliance
 

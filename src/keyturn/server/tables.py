@@ -59,10 +59,21 @@ class TokenRow(Row):
 
     sha256: Mapped[str] = mapped_column(primary_key=True)
     kind: Mapped[TokenKind] = mapped_column(String)
-    subject: Mapped[str]
+    subject: Mapped[str] = mapped_column(index=True)
     """A vendor's name, an installId or a cmdId. A subject can have several tokens."""
     created_at: Mapped[datetime]
     expires_at: Mapped[datetime | None]
+    revoked_at: Mapped[datetime | None]
+    read_only: Mapped[bool]
+
+
+class IdempotencyKeyRow(Row):
+    __tablename__ = "idempotency_keys"
+
+    requested_by: Mapped[str] = mapped_column(primary_key=True)
+    key: Mapped[str] = mapped_column(primary_key=True)
+    body_sha256: Mapped[str]
+    cmd_id: Mapped[str]
 
 
 class InstallRow(Row):

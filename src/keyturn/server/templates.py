@@ -25,6 +25,8 @@ from keyturn.server.errors import NotFound
 from keyturn.server.names import check_name, plain
 from keyturn.server.tables import ApplianceRow, ConsentRow, InstallRow, TemplateRow
 
+# A description can be as large as a request, and a page must fit in a reply.
+PAGE_TEMPLATES = 100
 _GRANTS_SHOWN = 1000
 
 
@@ -45,14 +47,15 @@ def newest(tx: Transaction, app_name: str, name: str) -> Template:
     return Template.from_json(row.template)
 
 
-def search(tx: Transaction, app_name: str) -> Page[TemplateVersion]:
-    of_app = TemplateRow.app_name == plain(app_name)
+def search(tx: Transaction, app_name: str, after: str) -> Page[TemplateVersion]:
+    of_app = (TemplateRow.app_name == plain(app_name)) & (TemplateRow.name > plain(after))
     latest = select(TemplateRow.name, func.max(TemplateRow.version)).where(of_app)
     query = select(TemplateRow).where(
         of_app, tuple_(TemplateRow.name, TemplateRow.version).in_(latest.group_by(TemplateRow.name))
     )
-    rows = tx.scalars(query.order_by(TemplateRow.name))
-    return Page[TemplateVersion](items=[_view(row) for row in rows])
+    rows = tx.scalars(query.order_by(TemplateRow.name).limit(PAGE_TEMPLATES)).all()
+    more = rows[-1].name if len(rows) == PAGE_TEMPLATES else None
+    return Page[TemplateVersion](items=[_view(row) for row in rows], next=more)
 
 
 def detail(tx: Transaction, app_name: str, name: str) -> TemplateDetail:

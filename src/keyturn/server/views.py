@@ -1,10 +1,11 @@
 """Commands as the vendor, the customer and the auditor see them."""
 
-from sqlalchemy import select
+import base64
+
+from sqlalchemy import BigInteger, bindparam, literal, select
 from sqlalchemy.orm import contains_eager
 
 from keyturn.protocol.link import LinkView
-from keyturn.protocol.log import Entry
 from keyturn.protocol.record import Record
 from keyturn.protocol.vendor import CommandView, Page
 from keyturn.protocol.wire import Verdict
@@ -14,6 +15,14 @@ from keyturn.server.names import plain
 from keyturn.server.tables import CommandRow, EntryRow, InstallRow
 
 PAGE_COMMANDS = 200
+
+_RECORD = b'{"format":1,"cmdId":"%s","state":"%s","request":"%s","entries":[%s]}'
+_ENTRIES = (
+    select(EntryRow.entry)
+    .filter_by(appliance=bindparam("id"))
+    .where(EntryRow.seq.in_([literal(0), *(bindparam(name, type_=BigInteger) for name in "abc")]))
+    .order_by(EntryRow.seq)
+)
 
 
 def view(command: CommandRow) -> CommandView:
@@ -56,7 +65,7 @@ def search(
         if wanted is not None:
             query = query.where(column == plain(wanted))
     if after is not None:
-        query = query.where(CommandRow.id < after)
+        query = query.where(CommandRow.id < literal(after, BigInteger))
     rows = tx.scalars(query.order_by(CommandRow.id.desc()).limit(PAGE_COMMANDS)).all()
     more = str(rows[-1].id) if len(rows) == PAGE_COMMANDS else None
     return Page[CommandView](items=[view(row) for row in rows], next=more)
@@ -66,22 +75,25 @@ def record(tx: Transaction, cmd_id: str) -> Record:
     return _record(tx, commands.get(tx, cmd_id))
 
 
+def record_json(tx: Transaction, cmd_id: str) -> bytes:
+    return _record_json(tx, commands.get(tx, cmd_id))
+
+
 def for_link(tx: Transaction, cmd_id: str) -> LinkView:
     command = commands.get(tx, cmd_id)
     return LinkView(record=_record(tx, command), verdict=_verdict(command))
 
 
 def _record(tx: Transaction, command: CommandRow) -> Record:
-    seqs = (0, command.approval_seq, command.integrity_seq, command.release_seq)
-    query = select(EntryRow.entry).filter_by(appliance=command.appliance).order_by(EntryRow.seq)
-    entries = tx.scalars(query.where(EntryRow.seq.in_([seq for seq in seqs if seq is not None])))
-    return Record(
-        format=1,
-        cmd_id=command.cmd_id,
-        state=command.state,
-        request=command.request,
-        entries=[Entry.from_json(entry) for entry in entries],
-    )
+    return Record.from_json(_record_json(tx, command))
+
+
+def _record_json(tx: Transaction, command: CommandRow) -> bytes:
+    """The entries go in as they are stored."""
+    seqs = {"a": command.approval_seq, "b": command.integrity_seq, "c": command.release_seq}
+    entries = b",".join(tx.fetch(_ENTRIES, id=command.appliance, **seqs))
+    request = base64.b64encode(command.request)
+    return _RECORD % (command.cmd_id.encode(), command.state.encode(), request, entries)
 
 
 def _verdict(command: CommandRow) -> Verdict | None:

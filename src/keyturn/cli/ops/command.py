@@ -73,6 +73,28 @@ def create(
             reason=reason,
             approval_seconds=parsing.seconds("--timeout", timeout, APPROVAL_WINDOW.days * 86_400),
         ).model_dump()
+    _say_link(created, output)
+
+
+@app.command()
+def new_link(
+    command_name: options.CommandOption,
+    app_name: options.AnyAppOption = None,
+    customer_name: options.AnyCustomerOption = None,
+    output: OutputOption = Format.TEXT,
+    url: options.ControlPlaneOption = None,
+    token: options.TokenOption = None,
+    allow_http: options.AllowHttpOption = False,
+) -> None:
+    """Print a new link for a command. Its earlier links stop working."""
+    with options.connect(url, token, allow_http) as control_plane:
+        found = control_plane.find_command(app_name, customer_name, command_name)
+        linked = control_plane.replace_link(found.cmd_id)
+    note("Its earlier links no longer work. What was signed through them still counts.")
+    _say_link(linked.model_dump(), output)
+
+
+def _say_link(created: dict[str, object], output: Format) -> None:
     if output is Format.JSON:
         say_json(created)
         return

@@ -1,10 +1,11 @@
 """`keyturn ops install`."""
 
-import shlex
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Annotated
 
-from keyturn.cli.console import Format, OutputOption, group, say, say_json, say_table
+import typer
+
+from keyturn.cli.console import Format, OutputOption, group, note, say, say_json, say_table
 from keyturn.cli.ops import options
 from keyturn.cli.ops.tables import say_list
 
@@ -18,7 +19,9 @@ _COLUMNS = {
     "APP": "appName",
     "CUSTOMER": "customerName",
     "LAST POLL": "lastPollAt",
+    "VERSION": "version",
     "KEY": "fingerprint",
+    "KEY CHANGED": "keyChangedAt",
 }
 
 
@@ -26,24 +29,73 @@ _COLUMNS = {
 def create(
     app_name: options.AppOption,
     customer_name: options.CustomerOption,
+    agent_image: Annotated[
+        str | None,
+        typer.Option(envvar="KEYTURN_AGENT_IMAGE", metavar="IMAGE", help="For the commands shown."),
+    ] = None,
+    runner_image: Annotated[
+        str | None, typer.Option(envvar="KEYTURN_RUNNER_IMAGE", metavar="IMAGE", help="Likewise.")
+    ] = None,
     output: OutputOption = Format.TEXT,
     url: options.ControlPlaneOption = None,
     token: options.TokenOption = None,
     allow_http: options.AllowHttpOption = False,
 ) -> None:
-    """Make an install, and print its agent's settings."""
+    """Make an install, and print the commands that start its agent."""
+    from keyturn.ops import setup
+
+    images = (
+        setup.image("--agent-image", agent_image, setup.AGENT_IMAGE),
+        setup.image("--runner-image", runner_image, setup.RUNNER_IMAGE),
+    )
     with options.connect(url, token, allow_http) as control_plane:
         install = control_plane.create_install(app_name=app_name, customer_name=customer_name)
+    helm, stack = setup.helm(install, *images), setup.cloud_formation(install, *images)
     if output is Format.JSON:
-        say_json(install.model_dump())
+        scripts = {"helm": "\n".join(helm), "cloudFormation": "\n".join(stack)}
+        say_json(install.model_dump() | scripts)
         return
-    say(f"Created {install.install_id}. The customer starts `keyturn agent run` with:")
+    say(f"Created {install.install_id}. Keep its token safe: it cannot be shown again.")
+    _say_step("The customer sets these, which `keyturn agent run` needs:", setup.settings(install))
+    _say_step("Then, on Kubernetes. Commands may look in APP_NAMESPACE:", helm)
+    _say_step("Or on ECS, with their own VPC_ID and SUBNET_IDS (commas between):", stack)
     say()
-    say(f"  export KEYTURN_CONTROL_PLANE={shlex.quote(install.control_plane)}")
-    say(f"  export KEYTURN_INSTALL_ID={install.install_id}")
-    say(f"  export KEYTURN_INSTALL_TOKEN={shlex.quote(install.install_token)}")
-    say()
-    say("Keep the token safe: it cannot be shown again.")
+    say("Both need a copy of Keyturn's source. Nothing runs until the customer pins a key.")
+    if not (agent_image and runner_image):
+        note("Fill in AGENT_IMAGE and RUNNER_IMAGE. Next time, see --agent-image in --help.")
+    if not install.control_plane.startswith("https://"):
+        note("The chart and the stack need an https:// address. See the server's --public-url.")
+
+
+def _say_step(heading: str, lines: list[str]) -> None:
+    for line in ["", heading, "", *(f"  {line}" for line in lines)]:
+        say(line)
+
+
+@app.command()
+def rotate_token(
+    app_name: options.AppOption,
+    customer_name: options.CustomerOption,
+    overlap: Annotated[
+        str, typer.Option(metavar="DURATION", help="How long the old one works. After a leak, 0.")
+    ] = "7d",
+    output: OutputOption = Format.TEXT,
+    url: options.ControlPlaneOption = None,
+    token: options.TokenOption = None,
+    allow_http: options.AllowHttpOption = False,
+) -> None:
+    """Print a new install token. The old one works on while the customer swaps it."""
+    seconds = int(options.overlap_of(overlap).total_seconds())
+    with options.connect(url, token, allow_http) as control_plane:
+        install = control_plane.install(app_name, customer_name)
+        rotated = control_plane.rotate_token(install.install_id, overlap_seconds=seconds)
+    if output is Format.JSON:
+        say_json(rotated.model_dump())
+        return
+    say(rotated.install_token)
+    end = f"stop working by {rotated.model_dump()['earlierTokensEndBy']}" if seconds else "are void"
+    note(f"Send it to the customer: it cannot be shown again. Earlier tokens {end}.")
+    note("An agent finds it in its token's file or Secret. On ECS, they also start a new task.")
 
 
 @app.command("list")
@@ -57,7 +109,10 @@ def list_installs(
 ) -> None:
     """List installs."""
     with options.connect(url, token, allow_http) as control_plane:
-        say_list("installs", control_plane.installs(app_name, customer_name), _COLUMNS, output)
+        installs = control_plane.installs(app_name, customer_name)
+    say_list("installs", installs, _COLUMNS, output)
+    if output is Format.TEXT and any(install.key_changed_at for install in installs):
+        note("A changed key is a rebuilt agent, or a stolen token. Check it with the customer.")
 
 
 @app.command()
@@ -84,6 +139,8 @@ def _rows(install: "InstallDetail") -> Iterator[tuple[str, object]]:
     if install.appliance_id:
         yield "opsCmdPubKey", install.ops_cmd_pub_key
         yield "Fingerprint", install.fingerprint
+        if install.key_changed_at:
+            yield "Key changed", install.model_dump()["keyChangedAt"]
         yield "Last poll", install.model_dump()["lastPollAt"] or "never"
     if status := install.status:
         yield from [("Version", status.version), ("Vault", status.vault), ("Store", status.store)]

@@ -1,5 +1,6 @@
 """The flags that `ops` commands share."""
 
+from datetime import timedelta
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -61,3 +62,12 @@ def connect(url: str | None, token: str | None, allow_http: bool) -> "ControlPla
     if not token:
         raise BadInput("KEYTURN_VENDOR_TOKEN is not set. `keyturn server token` makes one.")
     return ControlPlane(url, token, allow_http=allow_http)
+
+
+def overlap_of(text: str) -> timedelta:
+    from keyturn.ops.parsing import seconds
+    from keyturn.protocol.vendor import MAX_OVERLAP_SECONDS
+
+    if text.strip() in ("0", "0s"):
+        return timedelta()
+    return timedelta(seconds=seconds("--overlap, unless it is 0,", text, MAX_OVERLAP_SECONDS))

@@ -1,16 +1,18 @@
 """What a route works with, and who is calling it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Annotated, cast
 
 from fastapi import Depends, Path, Request
 from fastapi.security import HTTPAuthorizationCredentials, HTTPBearer
 
-from keyturn.server import tokens
+from keyturn.protocol.encoding import digest
+from keyturn.server import calls, tokens
 from keyturn.server.blobs import Blobs
 from keyturn.server.database import Database
-from keyturn.server.errors import NotFound, Unauthorized
+from keyturn.server.errors import Forbidden, Lapsed, NotFound, Unauthorized
 from keyturn.server.tables import TokenKind
+from keyturn.server.throttle import Throttle, client_at
 
 Bearer = HTTPAuthorizationCredentials | None
 
@@ -23,6 +25,7 @@ class Services:
     database: Database
     blobs: Blobs
     public_url: str | None
+    throttle: Throttle = field(default_factory=Throttle)
 
 
 def services(request: Request) -> Services:
@@ -38,19 +41,44 @@ def public_url(request: Request) -> str:
     return services(request).public_url or str(request.base_url).rstrip("/")
 
 
-async def _subject_of(request: Request, kind: TokenKind, bearer: Bearer) -> str | None:
-    if bearer is None:
-        return None
-    return await database(request).read(tokens.subject_of, kind, bearer.credentials)
+def charge_stranger(request: Request) -> None:
+    """Count a call that shows no good token against its address. Raises TooMany."""
+    services(request).throttle.charge(client_at(request.client.host if request.client else ""))
+
+
+async def _holder_of(request: Request, kind: TokenKind, token: str | None) -> tokens.Holder | None:
+    """The token is looked at before any limit, so that no one can lock out a neighbour."""
+    try:
+        holder = await database(request).read(tokens.holder_of, kind, token) if token else None
+    except (Lapsed, Unauthorized):
+        # Counted by itself, so that an agent is sure to get the 401 that makes it read a new one.
+        services(request).throttle.charge(digest(str(token).encode()))
+        raise
+    if holder:
+        request.scope[calls.CALLER] = holder.subject
+    else:
+        charge_stranger(request)
+    return holder
+
+
+async def _vendor(request: Request, bearer: Bearer) -> tokens.Holder:
+    if holder := await _holder_of(request, "vendor", bearer.credentials if bearer else None):
+        return holder
+    raise Unauthorized(
+        "that is not a vendor token of this control plane. `keyturn server token` makes one."
+    )
 
 
 async def vendor_name(request: Request, bearer: Annotated[Bearer, Depends(_vendor_token)]) -> str:
-    name = await _subject_of(request, "vendor", bearer)
-    if not name:
-        raise Unauthorized(
-            "that is not a vendor token of this control plane. `keyturn server token` makes one."
-        )
-    return name
+    """Any vendor token will do, a read-only one too."""
+    return (await _vendor(request, bearer)).subject
+
+
+async def writer_name(request: Request, bearer: Annotated[Bearer, Depends(_vendor_token)]) -> str:
+    holder = await _vendor(request, bearer)
+    if holder.read_only:
+        raise Forbidden("this vendor token is read-only. Use one that is not.")
+    return holder.subject
 
 
 async def _install_id(
@@ -58,7 +86,8 @@ async def _install_id(
     install_id: Annotated[str, Path(alias="installId")],
     bearer: Annotated[Bearer, Depends(_install_token)],
 ) -> str:
-    if await _subject_of(request, "install", bearer) != install_id:
+    holder = await _holder_of(request, "install", bearer.credentials if bearer else None)
+    if holder is None or holder.subject != install_id:
         raise Unauthorized(
             "that is not this install's token. Check KEYTURN_INSTALL_ID and KEYTURN_INSTALL_TOKEN."
         )
@@ -66,13 +95,13 @@ async def _install_id(
 
 
 async def linked_cmd_id(request: Request, token: str) -> str:
-    cmd_id = await database(request).read(tokens.subject_of, "link", token)
-    if cmd_id is None:
+    holder = await _holder_of(request, "link", token)
+    if holder is None:
         raise NotFound("this link is not known. Check that it is whole, or ask the vendor again.")
-    return cmd_id
+    return holder.subject
 
 
-VendorName = Annotated[str, Depends(vendor_name)]
+WriterName = Annotated[str, Depends(writer_name)]
 OwnInstallId = Annotated[str, Depends(_install_id)]
 LinkedCmdId = Annotated[str, Depends(linked_cmd_id)]
 CmdIdInPath = Annotated[str, Path(alias="cmdId")]

@@ -1,5 +1,6 @@
 """The approval page's routes. Every form posts to the link itself, which no other site knows."""
 
+from functools import cache
 from importlib import resources
 from urllib.parse import parse_qsl, quote
 
@@ -10,8 +11,8 @@ from keyturn.errors import BadInput, KeyturnError, Refused
 from keyturn.protocol import limits
 from keyturn.server import commands
 from keyturn.server.api import bodies
-from keyturn.server.api.context import database, linked_cmd_id, public_url
-from keyturn.server.api.problems import status_of
+from keyturn.server.api.context import charge_stranger, database, linked_cmd_id, public_url
+from keyturn.server.api.problems import headers_of, status_of
 from keyturn.server.errors import NotFound
 from keyturn.server.page import facts, paste, render
 
@@ -31,15 +32,25 @@ router = APIRouter(prefix="/support", include_in_schema=False)
 
 
 @router.get("/assets/{name}")
-async def send_asset(name: str) -> Response:
+async def send_asset(request: Request, name: str) -> Response:
+    """Not limited: every good link needs these, and one costs no more than a refusal would."""
     if name not in _ASSETS:
+        charge_stranger(request)
         raise NotFound("the page has no such file. Load the page again.")
-    asset = resources.files("keyturn.server.page") / "assets" / name
-    return Response(asset.read_bytes(), media_type=_ASSETS[name])
+    return Response(_asset(name), media_type=_ASSETS[name])
+
+
+@cache
+def _asset(name: str) -> bytes:
+    return (resources.files("keyturn.server.page") / "assets" / name).read_bytes()
 
 
 @router.get("/{token}/")
-async def drop_slash(token: str) -> Response:
+async def drop_slash(request: Request, token: str) -> Response:
+    try:
+        await linked_cmd_id(request, token)
+    except KeyturnError as error:
+        return _dead_end(error)
     return RedirectResponse(f"../{quote(token, safe='')}")
 
 
@@ -95,4 +106,4 @@ async def _page(request: Request, token: str, cmd_id: str, visit: render.Visit) 
 
 
 def _dead_end(error: KeyturnError) -> Response:
-    return HTMLResponse(render.dead_end(error), status_of(error), _HEADERS)
+    return HTMLResponse(render.dead_end(error), status_of(error), _HEADERS | headers_of(error))

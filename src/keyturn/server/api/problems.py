@@ -1,6 +1,7 @@
 """Every error is `{"detail": "cause. Next step."}`."""
 
 import json
+from collections.abc import Mapping
 
 import structlog
 from fastapi import FastAPI, Request, Response
@@ -9,13 +10,16 @@ from starlette.exceptions import HTTPException
 
 from keyturn.errors import BadInput, KeyturnError, Refused, Unavailable
 from keyturn.protocol.model import Message
-from keyturn.server.errors import Lapsed, NotFound, TooLarge, Unauthorized
+from keyturn.server.api.context import charge_stranger
+from keyturn.server.errors import Forbidden, Lapsed, NotFound, TooLarge, TooMany, Unauthorized
 
 _STATUSES = {
     Unauthorized: 401,
+    Forbidden: 403,
     NotFound: 404,
     Lapsed: 410,
     TooLarge: 413,
+    TooMany: 429,
     BadInput: 400,
     Refused: 409,
     Unavailable: 503,
@@ -39,12 +43,18 @@ def status_of(error: KeyturnError) -> int:
     return next(status for kind, status in _STATUSES.items() if isinstance(error, kind))
 
 
+def headers_of(error: KeyturnError) -> dict[str, str]:
+    if isinstance(error, TooMany):
+        return {"Retry-After": str(error.seconds)}
+    return {"WWW-Authenticate": "Bearer"} if isinstance(error, Unauthorized) else {}
+
+
 async def _expected(request: Request, error: KeyturnError) -> Response:
     status = status_of(error)
     if status in (409, 503):
         # The route's name and not its path, which can hold a link's token.
         logger.warning("call failed", route=request.scope["route"].name, cause=str(error))
-    return _problem(status, str(error))
+    return _problem(status, str(error), headers_of(error))
 
 
 async def _bad_parameter(_request: Request, error: RequestValidationError) -> Response:
@@ -52,18 +62,20 @@ async def _bad_parameter(_request: Request, error: RequestValidationError) -> Re
     return _problem(400, f"{first['loc'][-1]}: {first['msg']}. /openapi.json describes the call.")
 
 
-async def _no_route(_request: Request, error: HTTPException) -> Response:
-    response = _problem(error.status_code, f"{error.detail}. Check the control plane's address.")
-    response.headers.update(error.headers or {})
-    return response
+async def _no_route(request: Request, error: HTTPException) -> Response:
+    try:
+        charge_stranger(request)
+    except TooMany as too_many:
+        return await _expected(request, too_many)
+    detail = f"{error.detail}. Check the control plane's address."
+    return _problem(error.status_code, detail, error.headers)
 
 
 async def _fault(_request: Request, _error: Exception) -> Response:
     return _problem(500, "the control plane failed. Its log says why.")
 
 
-def _problem(status: int, detail: str) -> Response:
+def _problem(status: int, detail: str, headers: Mapping[str, str] | None = None) -> Response:
     # ASCII JSON can carry even a lone surrogate that the caller put in a field's name.
     body = json.dumps({"detail": detail})
-    headers = {"WWW-Authenticate": "Bearer"} if status == 401 else None
     return Response(body, status, headers, "application/json")

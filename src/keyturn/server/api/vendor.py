@@ -3,8 +3,7 @@
 from typing import Annotated
 
 import structlog
-from fastapi import APIRouter, Depends, Path, Query, Request
-from fastapi.responses import FileResponse
+from fastapi import APIRouter, Depends, Header, Path, Query, Request
 
 from keyturn.protocol import limits, vendor
 from keyturn.protocol.record import Record
@@ -13,13 +12,13 @@ from keyturn.server import commands, installs, output, submit, templates, views
 from keyturn.server.api import bodies
 from keyturn.server.api.context import (
     CmdIdInPath,
-    VendorName,
+    WriterName,
     database,
     public_url,
     services,
     vendor_name,
+    writer_name,
 )
-from keyturn.server.errors import NotFound
 
 # Room for the largest request with every character escaped.
 _ORDER_BYTES = 2 * limits.MIB
@@ -27,13 +26,17 @@ _ORDER_BYTES = 2 * limits.MIB
 AppName = Annotated[str, Query(alias="appName")]
 AppFilter = Annotated[str | None, Query(alias="appName")]
 CustomerFilter = Annotated[str | None, Query(alias="customerName")]
+InstallIdInPath = Annotated[str, Path(alias="installId")]
+IdempotencyKey = Annotated[str | None, Header(pattern="^[!-~]{1,200}$")]
 
 logger = structlog.get_logger()
 router = APIRouter(prefix="/v1", tags=["vendor"], dependencies=[Depends(vendor_name)])
+# What a read-only token cannot do.
+writing = APIRouter(prefix="/v1", tags=["vendor"], dependencies=[Depends(writer_name)])
 
 
-@router.post("/installs", status_code=201, openapi_extra=bodies.takes(vendor.NewInstall))
-async def create_install(request: Request, by: VendorName) -> vendor.CreatedInstall:
+@writing.post("/installs", status_code=201, openapi_extra=bodies.takes(vendor.NewInstall))
+async def create_install(request: Request, by: WriterName) -> vendor.CreatedInstall:
     """The reply is the only place where the install token is ever shown."""
     new = await bodies.read(request, vendor.NewInstall, _ORDER_BYTES)
     created = await database(request).write(installs.create, new, public_url(request))
@@ -43,19 +46,30 @@ async def create_install(request: Request, by: VendorName) -> vendor.CreatedInst
 
 @router.get("/installs")
 async def list_installs(
-    request: Request, app_name: AppFilter = None, customer_name: CustomerFilter = None
+    request: Request,
+    app_name: AppFilter = None,
+    customer_name: CustomerFilter = None,
+    after: str = "",
 ) -> Page[vendor.InstallView]:
-    return await database(request).read(installs.search, app_name, customer_name)
+    return await database(request).read(installs.search, app_name, customer_name, after)
 
 
 @router.get("/installs/{installId}")
-async def show_install(
-    request: Request, install_id: Annotated[str, Path(alias="installId")]
-) -> vendor.InstallDetail:
+async def show_install(request: Request, install_id: InstallIdInPath) -> vendor.InstallDetail:
     return await database(request).read(installs.detail, install_id)
 
 
-@router.post("/templates", openapi_extra=bodies.takes(vendor.NewTemplates))
+@writing.post("/installs/{installId}/token", openapi_extra=bodies.takes(vendor.Rotation))
+async def rotate_install_token(
+    request: Request, install_id: InstallIdInPath, by: WriterName
+) -> vendor.RotatedToken:
+    rotation = await bodies.read(request, vendor.Rotation, _ORDER_BYTES)
+    rotated = await database(request).write(installs.rotate_token, install_id, rotation)
+    logger.info("install token rotated", install_id=install_id, by=by)
+    return rotated
+
+
+@writing.post("/templates", openapi_extra=bodies.takes(vendor.NewTemplates))
 async def import_templates(request: Request) -> Page[vendor.ImportedTemplate]:
     """All of them or none. One that is the same as its newest version makes no new version."""
     new = await bodies.read(request, vendor.NewTemplates, limits.MESSAGE_BYTES)
@@ -63,8 +77,10 @@ async def import_templates(request: Request) -> Page[vendor.ImportedTemplate]:
 
 
 @router.get("/templates")
-async def list_templates(request: Request, app_name: AppName) -> Page[vendor.TemplateVersion]:
-    return await database(request).read(templates.search, app_name)
+async def list_templates(
+    request: Request, app_name: AppName, after: str = ""
+) -> Page[vendor.TemplateVersion]:
+    return await database(request).read(templates.search, app_name, after)
 
 
 @router.get("/templates/{name}")
@@ -72,11 +88,15 @@ async def show_template(request: Request, app_name: AppName, name: str) -> vendo
     return await database(request).read(templates.detail, app_name, name)
 
 
-@router.post("/commands", status_code=201, openapi_extra=bodies.takes(vendor.NewCommand))
-async def create_command(request: Request, by: VendorName) -> vendor.CreatedCommand:
-    """The reply is the only place where the link is ever shown."""
+@writing.post("/commands", status_code=201, openapi_extra=bodies.takes(vendor.NewCommand))
+async def create_command(
+    request: Request, by: WriterName, idempotency_key: IdempotencyKey = None
+) -> vendor.CreatedCommand:
+    """A repeat with the same Idempotency-Key and body gives the same command, with another link."""
     new = await bodies.read(request, vendor.NewCommand, _ORDER_BYTES)
-    created = await database(request).write(submit.submit, new, by, public_url(request))
+    created = await database(request).write(
+        submit.submit, new, by, public_url(request), idempotency_key
+    )
     logger.info("command created", install_id=created.install_id, cmd_id=created.cmd_id, by=by)
     return created
 
@@ -111,11 +131,21 @@ async def show_command(
     )
 
 
-@router.post("/commands/{cmdId}/cancel")
-async def cancel_command(request: Request, cmd_id: CmdIdInPath, by: VendorName) -> CommandView:
+@writing.post("/commands/{cmdId}/cancel")
+async def cancel_command(request: Request, cmd_id: CmdIdInPath, by: WriterName) -> CommandView:
     command = await database(request).write(commands.cancel, cmd_id)
     logger.info("command cancelled", install_id=command.install_id, cmd_id=cmd_id, by=by)
     return views.view(command)
+
+
+@writing.post("/commands/{cmdId}/link")
+async def replace_link(
+    request: Request, cmd_id: CmdIdInPath, by: WriterName
+) -> vendor.CreatedCommand:
+    """A new link. The command's earlier links are revoked."""
+    command = await database(request).write(submit.replace_link, cmd_id, public_url(request))
+    logger.info("link replaced", install_id=command.install_id, cmd_id=cmd_id, by=by)
+    return command
 
 
 @router.get("/commands/{cmdId}/record")
@@ -132,12 +162,3 @@ async def show_output(request: Request, cmd_id: CmdIdInPath) -> vendor.OutputVie
 async def want_output(request: Request, cmd_id: CmdIdInPath) -> CommandView:
     """Ask the agent for fresh links or missing blobs. `wantOutput` is true until it answers."""
     return views.view(await database(request).write(output.want, cmd_id, services(request).blobs))
-
-
-@router.get("/blobs/{key:path}", response_class=FileResponse, responses={200: bodies.BYTES})
-async def download_blob(request: Request, key: str) -> FileResponse:
-    relayed = await database(request).read(output.released, key)
-    path = services(request).blobs.path(relayed.cmd_id, relayed.stream)
-    if not path.is_file():
-        raise NotFound("the agent has not uploaded that blob yet. Check that it is running.")
-    return FileResponse(path, media_type="application/octet-stream")

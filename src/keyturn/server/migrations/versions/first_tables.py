@@ -19,9 +19,18 @@ def _tokens_and_templates() -> None:
         "tokens",
         sa.Column("sha256", sa.String, primary_key=True),
         sa.Column("kind", sa.String, nullable=False),
-        sa.Column("subject", sa.String, nullable=False),
+        sa.Column("subject", sa.String, nullable=False, index=True),
         sa.Column("created_at", sa.BigInteger, nullable=False),
         sa.Column("expires_at", sa.BigInteger),
+        sa.Column("revoked_at", sa.BigInteger),
+        sa.Column("read_only", sa.Boolean, nullable=False),
+    )
+    op.create_table(
+        "idempotency_keys",
+        sa.Column("requested_by", sa.String, primary_key=True),
+        sa.Column("key", sa.String, primary_key=True),
+        sa.Column("body_sha256", sa.String, nullable=False),
+        sa.Column("cmd_id", sa.String, nullable=False),
     )
     op.create_table(
         "templates",

@@ -1,0 +1,154 @@
+"""Who may call what, and the limit on those who show no good token."""
+
+import pytest
+import structlog.testing
+from fastapi.routing import iter_route_contexts
+
+from keyturn.server import throttle
+from keyturn.server.errors import TooMany
+from tests.support.server import Install, bearer, expect
+
+CALLERS = ("nobody", "a guess", "its install", "another install", "link", "read-only", "vendor")
+ANYONE = dict.fromkeys(CALLERS)
+# Each caller's refusal, or None if it is let in.
+READERS = dict.fromkeys(CALLERS, 401) | {"read-only": None, "vendor": None}
+WRITERS = READERS | {"read-only": 403}
+AGENT = dict.fromkeys(CALLERS, 401) | {"its install": None}
+LINK = dict.fromkeys(CALLERS, 404) | {"link": None}
+
+ROUTES = {
+    "GET /healthz": ANYONE,
+    "GET /readyz": ANYONE,
+    "GET /openapi.json": ANYONE,
+    "GET /support/assets/{name}": ANYONE,
+    "GET /support/{token}": LINK,
+    "GET /support/{token}/": LINK,
+    "POST /support/{token}": LINK,
+    "GET /support/{token}/command": LINK,
+    "POST /support/{token}/consents": LINK,
+    "POST /v1/installs/{installId}/log": AGENT,
+    "POST /v1/installs/{installId}/poll": AGENT,
+    "PUT /v1/installs/{installId}/blobs/{key}": AGENT,
+    "PUT /v1/installs/{installId}/commands/{cmdId}/links": AGENT,
+    "GET /v1/installs": READERS,
+    "GET /v1/installs/{installId}": READERS,
+    "GET /v1/installs/{installId}/appliances/{applianceId}/log": READERS,
+    "GET /v1/templates": READERS,
+    "GET /v1/templates/{name}": READERS,
+    "GET /v1/commands": READERS,
+    "GET /v1/commands/{cmdId}": READERS,
+    "GET /v1/commands/{cmdId}/record": READERS,
+    "GET /v1/commands/{cmdId}/output": READERS,
+    "POST /v1/commands/{cmdId}/want-output": READERS,
+    "GET /v1/blobs/{key}": READERS,
+    "POST /v1/installs": WRITERS,
+    "POST /v1/installs/{installId}/token": WRITERS,
+    "POST /v1/templates": WRITERS,
+    "POST /v1/commands": WRITERS,
+    "POST /v1/commands/{cmdId}/cancel": WRITERS,
+    "POST /v1/commands/{cmdId}/link": WRITERS,
+}
+
+
+@pytest.fixture(autouse=True)
+def clock(plane, monkeypatch):
+    """Each test has a fresh limit, on a clock that only the test moves."""
+    now = [0.0]
+    for name, value in vars(throttle.Throttle(lambda: now[0])).items():
+        monkeypatch.setattr(plane.app.state.services.throttle, name, value)
+    return now
+
+
+@pytest.fixture(scope="module")
+def scene(plane):
+    site = Install(plane, app="scene")
+    plane.import_template("scene", "page.css")
+    output = site.complete(site.create())
+    site.upload(output)
+    others = {"another install": Install(plane).token, "read-only": plane.issue(read_only=True)}
+    return site, next(iter(output.blobs)), others
+
+
+def test_the_table_has_every_route(plane):
+    routes = iter_route_contexts(plane.app.routes)
+    assert {f"{m} {route.path_format}" for route in routes for m in route.methods} == set(ROUTES)
+
+
+@pytest.mark.parametrize("route", ROUTES)
+def test_a_route_lets_in_only_its_own_callers(plane, scene, route):
+    site, blob, others = scene
+    request = site.create()
+    link = site.links[request["cmdId"]].rpartition("/")[2]
+    tokens = {"nobody": None, "a guess": "ktv_" + "0" * 48, "link": link} | others
+    tokens |= {"its install": site.token, "vendor": plane.token}
+    fields = {"installId": site.id, "applianceId": site.appliance.id, "cmdId": request["cmdId"]}
+    method, path = route.split()
+
+    def call(caller):
+        token = tokens[caller]
+        url = path.format(token=token, key=blob, name="page.css", **fields) + "?appName=scene"
+        headers = bearer(token) if token else {}
+        return plane.http.request(method, url, headers=headers, content=b"{").status_code
+
+    before = site.view(request)
+    refused = {caller: status for caller, status in ROUTES[route].items() if status}
+    assert {caller: call(caller) for caller in refused} == refused
+    assert site.view(request) == before
+    expect(plane.http.get(f"/support/{link}/command"), 200)
+    for caller in set(CALLERS) - set(refused):
+        assert call(caller) in (200, 204, 307, 400, 409), caller
+
+
+def test_strangers_are_limited_and_lock_out_no_one_at_their_address(site, clock, monkeypatch):
+    monkeypatch.setattr(throttle, "BURST", 2)
+    plane, link = site.plane, site.links[site.create()["cmdId"]]
+    get = plane.http.get
+    assert [get("/v1/installs").status_code for _ in range(3)] == [401, 401, 429]
+    strange = ["/openapi.json", "/nothing", "/support/a", "/support/a/", "/support/a/command"]
+    with structlog.testing.capture_logs() as lines:
+        for path in [*strange, "/support/assets/a", "/v1/commands"]:
+            reply = get(path, headers=bearer("ktv_guess"))
+            assert (reply.status_code, reply.headers["retry-after"]) == (429, "1"), path
+    assert lines == []
+
+    for path in (link, f"{link}/command", "/support/assets/page.css", "/healthz", "/readyz"):
+        expect(get(path), 200)
+    assert site.item(site.create())
+    clock[0] += 1
+    expect(get("/v1/installs"), 401)
+
+
+def test_an_ended_token_has_an_allowance_of_its_own(site, monkeypatch):
+    monkeypatch.setattr(throttle, "BURST", 1)
+    site.plane.post(f"/installs/{site.id}/token", {"overlapSeconds": 0})
+    assert [site.plane.http.get("/nothing").status_code for _ in range(2)] == [404, 429]
+    site.push(status=401)
+    site.push(status=429)
+
+
+def test_behind_a_proxy_the_caller_is_the_address_that_the_proxy_added(plane, monkeypatch):
+    monkeypatch.setattr(throttle, "BURST", 1)
+    for forwarded, answer in [
+        ("192.0.2.1", 401),
+        ("192.0.2.2", 401),
+        ("192.0.2.3, 192.0.2.1", 429),
+        ("::ffff:192.0.2.2", 429),
+        ("2001:db8::1", 401),
+        ("2001:db8::2", 429),
+        ("words", 401),
+        ("other words", 429),
+    ]:
+        reply = plane.http.get("/v1/installs", headers={"X-Forwarded-For": forwarded})
+        assert reply.status_code == answer, forwarded
+
+
+def test_the_limit_forgets_the_silent_and_remembers_the_busy(monkeypatch):
+    monkeypatch.setattr(throttle, "BURST", 1)
+    monkeypatch.setattr(throttle, "CLIENTS", 3)
+    limit = throttle.Throttle(lambda: 0)
+    limit.charge("busy")
+    for client in "abcdef":
+        limit.charge(client)
+        with pytest.raises(TooMany):
+            limit.charge("busy")
+    limit.charge("a")
