@@ -48,6 +48,7 @@ lint: .venv/.dev
 format: .venv/.dev
 	$(BIN)/ruff format .
 	$(BIN)/ruff check --fix .
+	$(BIN)/python -m tests.support.reference
 
 image:
 	$(BUILD) $(BUILD_FLAGS) --target agent --tag $(IMAGE)-agent:$(TAG) .
@@ -58,7 +59,7 @@ image-test: image
 
 # Needs uv. The lock files hold names, versions and hashes, and no URL.
 lock:
-	$(LOCK) pyproject.toml -o requirements.txt
+	$(LOCK) pyproject.toml --extra postgres -o requirements.txt
 	$(LOCK) --group build -c requirements.txt -o requirements-build.txt
 	$(LOCK) --group dev -c requirements.txt -c requirements-build.txt -o requirements-dev.txt
 	$(LOCK) --group aws -o .ci/aws-requirements.txt

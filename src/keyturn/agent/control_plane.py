@@ -107,7 +107,8 @@ class ControlPlane:
                 method, path, body=body, headers=headers, limit=limit, timeout=timeout
             )
         except web.HttpError as error:
-            if error.status == 401:
+            # A control plane that limits failed attempts may answer a bad token with 429.
+            if error.status in (401, 429):
                 self._read_token_again()
             # The server's text goes to our log, and may echo the request.
             detail = error.detail.replace(headers["Authorization"].removeprefix("Bearer "), "...")
