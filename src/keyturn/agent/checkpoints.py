@@ -1,9 +1,11 @@
 """Keeping a checkpoint of the log in the store, and checking again what it lets a start skip."""
 
+import secrets
+
 import structlog
 
 from keyturn.agent.health import note_failure
-from keyturn.agent.log import Log
+from keyturn.agent.log import Log, LogBroken
 from keyturn.protocol import limits, names
 from keyturn.protocol.encoding import Malformed
 from keyturn.protocol.keys import SigningKey
@@ -26,7 +28,8 @@ class Checkpoints:
         self._name = names.checkpoint(key.public.fingerprint)
         self._looked = False
         self._saved_length = 0
-        self._next_recheck = 0
+        # At random, so that an agent that restarts daily still comes to every entry.
+        self._rechecked = int.from_bytes(secrets.token_bytes(6))
 
     def load(self) -> None:
         """Once, before the log is first read."""
@@ -52,6 +55,12 @@ class Checkpoints:
     def recheck(self) -> None:
         """Verify some old entries, in turn. One that is damaged stops the next cycle."""
         length = self._log.history.length
-        for _ in range(min(length, _RECHECK_ENTRIES)):
-            self._log.read(self._next_recheck)
-            self._next_recheck = (self._next_recheck + 1) % length
+        try:
+            for _ in range(min(length, _RECHECK_ENTRIES)):
+                self._log.read(self._rechecked % length)
+                self._rechecked += 1
+        except LogBroken:
+            # Or a restart would skip the damage again.
+            self._saved_length = 0
+            self._store.delete(self._name)
+            raise

@@ -39,7 +39,7 @@ class Log:
         # A write whose result is unknown: nothing else is written until it is known.
         self._unsettled: Logged[LogStatement] | None = None
         # Reasons to think the log broken. Each is checked again until it no longer holds.
-        self._damaged_seq: int | None = None
+        self._damaged: set[int] = set()
         self._lacking: Signed[LogStatement] | None = None
 
     @property
@@ -57,9 +57,9 @@ class Log:
     def catch_up(self, now: datetime) -> None:
         """Read forward to the end, and begin the log if there is none."""
         self._check_head()
-        if self._damaged_seq is not None:
-            self.read(self._damaged_seq)
-            self._damaged_seq = None
+        for seq in sorted(self._damaged):
+            self.read(seq)
+            self._damaged.discard(seq)
         if self._unsettled:
             self._write(self._unsettled)
         self.read_forward()
@@ -122,7 +122,7 @@ class Log:
             if logged.statement.seq != seq or not self.head.owns(logged.statement):
                 raise self.broken(seq, "another entry is in its place")
         except LogBroken:
-            self._damaged_seq = seq
+            self._damaged.add(seq)
             raise
         return logged
 
