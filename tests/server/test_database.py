@@ -1,6 +1,7 @@
 import asyncio
 import sqlite3
 import stat
+import sys
 from contextlib import closing
 
 import pytest
@@ -53,6 +54,13 @@ def test_other_databases_are_refused_without_quoting_the_url(url):
     with pytest.raises(BadInput, match="must name an SQLite file") as caught:
         Database(url)
     assert "secret" not in str(caught.value)
+
+
+def test_postgresql_without_its_driver_names_the_extra(monkeypatch):
+    monkeypatch.setitem(sys.modules, "psycopg", None)
+    monkeypatch.delitem(sys.modules, "keyturn.server.postgres", raising=False)
+    with pytest.raises(BadInput, match=r"keyturn\[postgres\]"):
+        Database("postgresql://127.0.0.1:9/keyturn")
 
 
 def test_a_file_that_is_not_a_database_is_left_alone(tmp_path):

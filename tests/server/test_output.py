@@ -4,9 +4,10 @@ import os
 import pytest
 
 from keyturn import files
+from keyturn.errors import BadInput
 from keyturn.server.blobs import Blobs
 from tests.support.parties import Output, b64
-from tests.support.server import Install, s3_output
+from tests.support.server import ControlPlane, Install, s3_output
 
 LINKS = {"stdout": "https://s3.invalid/1?sig=a", "stderr": "https://s3.invalid/2?sig=b"}
 
@@ -18,7 +19,7 @@ def kept(site, request):
 
 def test_blobs_are_wanted_from_the_release_until_both_are_in(site):
     request = site.create()
-    output = site.complete(request, Output(request["cmdId"], os.urandom(300_000), b""))
+    output = site.complete(request, Output(request["cmdId"], os.urandom(2_500_000), b"!"))
     for key, data in output.blobs.items():
         item = site.item(request)
         assert (item["wantOutput"], item["closed"]) == (True, False)
@@ -28,6 +29,52 @@ def test_blobs_are_wanted_from_the_release_until_both_are_in(site):
     site.upload(output)
     item = site.item(request, cursor=1)
     assert (item["wantOutput"], item["closed"]) == (False, True)
+
+
+def test_an_empty_blob_is_never_waited_for_and_still_taken_and_served(site):
+    silent, quiet = site.create(), site.create()
+    output = site.complete(silent, Output(silent["cmdId"], b"", b""))
+    assert site.view(silent)["closed"]
+    for key in output.blobs:
+        assert site.plane.get(f"/blobs/{key}") == b""
+        site.call("PUT", f"/blobs/{key}", 413, content=b"!")
+    site.upload(output)
+    site.call("PUT", f"/blobs/{next(iter(site.complete(quiet).blobs))}", 204, content=b"hi\n")
+    assert (kept(site, silent), site.view(quiet)["closed"]) == ([], True)
+
+
+def test_a_cancel_ends_the_wait_for_blobs_until_they_are_asked_for_again(site):
+    request = site.create()
+    output = site.complete(request)
+    assert site.cancel(request)["state"] == "Completed"
+    assert site.item(request) is None
+    site.cancel(request, 409)
+    site.plane.post(f"/commands/{request['cmdId']}/want-output")
+    assert site.item(request)["wantOutput"]
+    site.upload(output)
+    assert site.item(request) is None
+
+
+def test_blobs_stream_through_s3(seaweed, monkeypatch, tmp_path):
+    seaweed.use(monkeypatch)
+    with ControlPlane(tmp_path, blobs=f"s3://{seaweed.bucket}/relayed") as plane:
+        site = Install(plane)
+        request = site.create()
+        output = site.complete(request, Output(request["cmdId"], os.urandom(6_000_000), b"!"))
+        for key, data in output.blobs.items():
+            site.call("PUT", f"/blobs/{key}", 400, content=bytes(len(data)))
+            plane.get(f"/blobs/{key}", 404)
+            site.call("PUT", f"/blobs/{key}", 204, content=data)
+            assert plane.get(f"/blobs/{key}") == data
+        assert site.view(request)["closed"]
+    stored = seaweed.client("s3").list_objects_v2(Bucket=seaweed.bucket, Prefix="relayed/cmd-")
+    assert [each["Size"] for each in stored["Contents"]] == [1, 6_000_000]
+
+
+@pytest.mark.parametrize("place", ["s3://", "s3://b/../x", "gs://bucket"])
+def test_a_bad_place_for_blobs_is_refused_by_its_flag(place):
+    with pytest.raises(BadInput, match=r"^--blobs"):
+        Blobs(place)
 
 
 @pytest.mark.parametrize("stage", ["unreleased", "withheld", "wrong key"])

@@ -1,3 +1,4 @@
+import socket
 import time
 from concurrent.futures import ThreadPoolExecutor
 
@@ -6,6 +7,7 @@ import pytest
 from keyturn.protocol import limits
 from keyturn.server import poll
 from keyturn.server.commands import closing_topic
+from keyturn.server.connection import HEAD_BYTES
 from tests.support.parties import item, new_id
 from tests.support.processes import wait_for
 from tests.support.server import Install, status, verdict
@@ -58,11 +60,10 @@ def test_a_reply_that_would_be_too_large_is_cut_into_pages(site, monkeypatch):
     assert drain(site)[0] == [ids[:2], ids[2:]]
 
 
-def test_a_held_poll_wakes_on_a_change_and_holds_no_connection(site):
+def test_a_held_poll_wakes_on_a_change(site):
     with ThreadPoolExecutor() as pool:
         held = pool.submit(site.poll, wait=60)
         wait_for(lambda: site.plane.is_waiting(site.id))
-        wait_for(lambda: site.plane.database._reading.pool.checkedout() == 0)
         Install(site.plane).create()
         assert not held.done()
         request = site.create()
@@ -120,15 +121,39 @@ def test_a_cancel_reaches_an_agent_that_had_just_started_the_command(site):
     assert site.item(request) == item(request, cancel=True)
 
 
-def test_a_running_command_can_be_cancelled_and_one_that_has_run_cannot(site):
+def test_a_running_command_can_be_cancelled_and_one_that_has_ended_cannot(site):
     running, done = site.create(), site.create()
     site.start(running)
     site.start(done)
-    site.finish(done)
+    site.release(done, site.finish(done), "reject")
     cursor = site.poll()["cursor"]
     assert site.cancel(running)["state"] == "Executing"
-    assert "AwaitingRelease" in site.cancel(done, 409)["detail"]
+    assert "OutputRejected" in site.cancel(done, 409)["detail"]
     assert site.poll(cursor)["commands"] == [item(running, cancel=True)]
+
+
+@pytest.mark.parametrize("opener", ["consent", "the same consent", "want-output"])
+def test_a_cancel_closes_a_command_that_awaits_release_until_someone_acts(site, opener):
+    request = site.create()
+    site.start(request)
+    output = site.finish(request)
+    release = site.customer.release(request, output.release_sha256)
+    if opener == "the same consent":
+        site.consent(request, release)
+    assert site.cancel(request)["state"] == site.cancel(request)["state"] == "AwaitingRelease"
+    assert (site.item(request), site.item(request, cursor=1)["closed"]) == (None, True)
+    if opener == "want-output":
+        site.plane.post(f"/commands/{request['cmdId']}/want-output")
+        assert site.item(request) == item(request)
+    else:
+        site.consent(request, release)
+        assert site.item(request) == item(request, release)
+
+
+def test_a_head_without_end_is_cut_off(plane):
+    with socket.create_connection(("127.0.0.1", plane.port), timeout=30) as connection:
+        connection.sendall(b"GET /healthz HTTP/1.1\r\nLong: ".ljust(HEAD_BYTES + 1, b"x"))
+        assert connection.recv(1000).startswith(b"HTTP/1.1 400 ")
 
 
 def test_open_commands_are_limited(site, monkeypatch):

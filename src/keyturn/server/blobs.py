@@ -1,16 +1,24 @@
-"""The directory of released blobs that agents with a directory store have uploaded."""
+"""The released blobs that agents with a directory store have uploaded: in a directory, or in S3."""
 
 import asyncio
 import hashlib
 import time
-from collections.abc import AsyncIterable
+from collections.abc import AsyncIterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
 
 from keyturn import files
-from keyturn.errors import BadInput, Unavailable
-from keyturn.protocol.output import STREAMS, Blob, Stream
+from keyturn.errors import BadInput
+from keyturn.protocol.limits import MIB
+from keyturn.protocol.output import Blob, Stream
+from keyturn.server.errors import NotFound
+from keyturn.store import Missing, Store, StoreUnavailable, open_store
+from keyturn.store.directory import DirectoryStore
+
+# A blob up to this size is handled in one piece.
+PIECE_BYTES = MIB
 
 _ABANDONED_SECONDS = 3600
 
@@ -21,49 +29,91 @@ class Relayed:
     stream: Stream
     blob: Blob
 
+    @property
+    def name(self) -> str:
+        """No part of it is an agent's free choice."""
+        return f"{self.cmd_id}.{self.stream}"
+
 
 class Blobs:
-    def __init__(self, directory: Path) -> None:
-        self._directory = directory
+    """An empty blob is never stored, and always there."""
+
+    def __init__(self, place: str | Path) -> None:
+        self._store = _bucket(str(place)) if "://" in str(place) else _directory(Path(place))
+
+    def has(self, relayed: Relayed) -> bool:
+        return not relayed.blob.size or self._store.read(relayed.name, 0) is not None
+
+    async def open(self, relayed: Relayed) -> Iterator[bytes]:
+        """The first piece is read here, while a failure can still be the reply's status."""
+        if not relayed.blob.size:
+            return iter(())
+        pieces = self._store.stream(relayed.name)
+        ahead = list if relayed.blob.size <= PIECE_BYTES else _start
         try:
-            files.make_directories(directory)
-            files.StagedFile(directory).close()
-        except OSError as error:
-            raise BadInput(
-                f"cannot write in {directory}: {error.strerror}. Check --blobs."
+            return iter(await asyncio.to_thread(ahead, pieces))
+        except Missing:
+            raise NotFound(
+                "the agent has not uploaded that blob yet. Check that it is running."
             ) from None
-        self._remove_abandoned()
-
-    def path(self, cmd_id: str, stream: Stream) -> Path:
-        """No part of the name is an agent's free choice."""
-        return self._directory / f"{cmd_id}.{stream}"
-
-    def has_both(self, cmd_id: str) -> bool:
-        return all(self.path(cmd_id, stream).is_file() for stream in STREAMS)
 
     async def receive(self, relayed: Relayed, chunks: AsyncIterable[bytes]) -> None:
         """Keep the bytes durably if they are the ones signed for, and otherwise keep nothing."""
+        pieces = _checked_pieces(chunks, relayed.blob)
+        if relayed.blob.size > PIECE_BYTES:
+            await self._upload(relayed.name, pieces)
+        elif data := b"".join([piece async for piece in pieces]):
+            await asyncio.to_thread(self._store.write, relayed.name, data)
+
+    async def _upload(self, name: str, pieces: AsyncIterable[bytes]) -> None:
+        upload = await asyncio.to_thread(self._store.upload, name)
         try:
-            with files.staged(self._directory) as file:
-                await _copy(chunks, file, relayed.blob)
-                await asyncio.to_thread(file.replace, self.path(relayed.cmd_id, relayed.stream))
-        except OSError as error:
-            raise Unavailable(
-                f"the control plane cannot store the blob: {error.strerror}. Try again later."
-            ) from None
-
-    def _remove_abandoned(self) -> None:
-        for path in self._directory.glob(files.TEMPORARY_PREFIX + "*"):
-            with suppress(OSError):
-                if path.stat().st_mtime < time.time() - _ABANDONED_SECONDS:
-                    path.unlink()
+            async for piece in pieces:
+                await asyncio.to_thread(upload.write, piece)
+            await asyncio.to_thread(upload.commit)
+        finally:
+            await asyncio.to_thread(upload.close)
 
 
-async def _copy(chunks: AsyncIterable[bytes], file: files.StagedFile, blob: Blob) -> None:
-    hasher, size = hashlib.sha256(), 0
+def _start(pieces: Iterator[bytes]) -> Iterator[bytes]:
+    return chain([next(pieces, b"")], pieces)
+
+
+async def _checked_pieces(chunks: AsyncIterable[bytes], blob: Blob) -> AsyncIterable[bytes]:
+    hasher, size, held = hashlib.sha256(), 0, bytearray()
     async for chunk in chunks:
         size += len(chunk)
         hasher.update(chunk)
-        file.write(chunk)
+        held += chunk
+        if len(held) >= PIECE_BYTES:
+            yield bytes(held)
+            held.clear()
     if (size, hasher.hexdigest()) != (blob.size, blob.sha256):
         raise BadInput("the blob does not match the released size and sha256. Nothing was kept.")
+    yield bytes(held)
+
+
+def _bucket(address: str) -> Store:
+    if not address.startswith("s3://"):
+        raise BadInput("--blobs must be a directory's path, or s3://BUCKET/PREFIX.")
+    try:
+        store = open_store(address)
+        store.write("probe", b"")
+        # Without the right to list the bucket, S3 will not say that an object is absent.
+        store.read("absent", 0)
+    except (BadInput, StoreUnavailable) as error:
+        raise type(error)(f"--blobs: {str(error).removeprefix('KEYTURN_STORE: ')}") from None
+    return store
+
+
+def _directory(directory: Path) -> Store:
+    try:
+        files.make_directories(directory)
+        files.StagedFile(directory).close()
+    except OSError as error:
+        raise BadInput(f"cannot write in {directory}: {error.strerror}. Check --blobs.") from None
+    for path in directory.glob(files.TEMPORARY_PREFIX + "*"):
+        with suppress(OSError):
+            if path.stat().st_mtime < time.time() - _ABANDONED_SECONDS:
+                path.unlink()
+    return DirectoryStore(directory.absolute())

@@ -2,13 +2,12 @@
 
 from collections.abc import Sequence
 
-from sqlalchemy import Select, bindparam, func, select
-from sqlalchemy.orm import joinedload
+from sqlalchemy import Select, bindparam, func, select, update
 
 from keyturn.errors import Refused
 from keyturn.protocol.record import State
 from keyturn.protocol.request import Request
-from keyturn.server import installs
+from keyturn.server import locks
 from keyturn.server.database import Transaction
 from keyturn.server.errors import NotFound
 from keyturn.server.names import plain
@@ -17,13 +16,16 @@ from keyturn.server.templates import lineage_of
 
 UNDER_WAY: tuple[State, ...] = ("Submitted", "Executing", "AwaitingRelease")
 
-_BY_ID = (
-    select(CommandRow)
-    .filter_by(cmd_id=bindparam("cmd_id"))
-    .options(joinedload(CommandRow.install, innerjoin=True))
+_BY_ID = select(CommandRow).filter_by(cmd_id=bindparam("cmd_id"))
+_INSTALL = select(InstallRow).filter_by(install_id=bindparam("id"))
+_NEXT_CHANGE = (
+    update(InstallRow)
+    .filter_by(install_id=bindparam("id"))
+    .values(changes=InstallRow.changes + 1)
+    .returning(InstallRow.changes)
 )
-_OWNER = select(CommandRow.install_id).filter_by(cmd_id=bindparam("cmd_id")).scalar_subquery()
-_LOCK_OWNER = select(InstallRow.install_id).filter_by(install_id=_OWNER).with_for_update()
+_IS_OVERDUE = (CommandRow.state == "Submitted") & (CommandRow.expires_at <= bindparam("now"))
+_OVERDUE = select(CommandRow.install_id).where(_IS_OVERDUE).distinct()
 _NAMED = select(CommandRow.id).filter_by(install_id=bindparam("install_id"), name=bindparam("name"))
 _COUNT_OPEN = select(func.count(CommandRow.id)).filter_by(appliance=bindparam("id"), closed=False)
 
@@ -34,7 +36,7 @@ def add(
     command = request.command
     row = CommandRow(
         cmd_id=command.cmd_id,
-        install=install,
+        install_id=install.install_id,
         appliance=appliance.id,
         name=name,
         template_name=plain(command.template.name),
@@ -46,85 +48,88 @@ def add(
         state="Submitted",
         cancel=False,
         want_output=False,
-        revision=0,
+        closed=False,
+        change=_next_change(tx, install.install_id),
+        revision=1,
         request=request.raw,
     )
-    offer(tx, row)
-    tx.add(row)
-    return row
+    return _with_install(tx.insert(row), install)
 
 
 def find(tx: Transaction, cmd_id: str) -> CommandRow | None:
-    return tx.scalar(_BY_ID, {"cmd_id": plain(cmd_id)})
+    """Without its `install`, which the agent's calls have no use for."""
+    return tx.fetch_first(_BY_ID, cmd_id=plain(cmd_id))
 
 
 def get(tx: Transaction, cmd_id: str) -> CommandRow:
     if command := find(tx, cmd_id):
-        return command
-    raise NotFound("there is no command with that id. See `keyturn ops command list`.")
+        return _with_install(command, tx.fetch_one(_INSTALL, id=command.install_id))
+    raise _unknown()
 
 
 def lock(tx: Transaction, cmd_id: str) -> CommandRow:
     """The command, read after its install's lock was taken."""
-    tx.execute(_LOCK_OWNER, {"cmd_id": plain(cmd_id)})
-    return get(tx, cmd_id)
+    if install := locks.install_of(tx, cmd_id):
+        return _with_install(tx.fetch_one(_BY_ID, cmd_id=plain(cmd_id)), install)
+    raise _unknown()
 
 
 def name_is_taken(tx: Transaction, install_id: str, name: str) -> bool:
-    return tx.scalar(_NAMED, {"install_id": install_id, "name": name}) is not None
+    return tx.fetch_first(_NAMED, install_id=install_id, name=name) is not None
 
 
 def open_ones(appliance: ApplianceRow) -> Select[CommandRow]:
-    return select(CommandRow).filter_by(appliance=appliance.id, closed=False)
+    query = select(CommandRow).filter_by(appliance=appliance.id, closed=False)
+    # `update` may have changed a row since the session last loaded it.
+    return query.execution_options(populate_existing=True)
 
 
 def count_open(tx: Transaction, appliance: ApplianceRow) -> int:
-    return tx.scalar(_COUNT_OPEN, {"id": appliance.id}) or 0
+    return tx.fetch_one(_COUNT_OPEN, id=appliance.id)
 
 
 def closing_topic(cmd_id: str) -> str:
     return f"{cmd_id}/closed"
 
 
-def revise(tx: Transaction, command: CommandRow) -> None:
-    """Tell the vendor that the command has changed."""
-    command.revision += 1
+def revise(tx: Transaction, command: CommandRow, **changes: object) -> None:
+    """Change the command, and tell the vendor."""
+    tx.update(command, revision=command.revision + 1, **changes)
     tx.topics.add(command.cmd_id)
 
 
-def offer(tx: Transaction, command: CommandRow) -> None:
-    """Tell the agent too. Each change has a number of its own, so a page can end at any item."""
-    install = command.install
-    install.changes += 1
-    command.change = install.changes
-    command.closed = _is_closed(command)
-    tx.topics.add(install.install_id)
-    if command.closed:
+def offer(tx: Transaction, command: CommandRow, *, closed: bool = False, **changes: object) -> None:
+    """Change the command's item, and tell the agent too."""
+    revise(tx, command, change=_next_change(tx, command.install_id), closed=closed, **changes)
+    if closed:
         tx.topics.add(closing_topic(command.cmd_id))
-    revise(tx, command)
 
 
-def move(tx: Transaction, command: CommandRow, state: State) -> None:
+def move(tx: Transaction, command: CommandRow, state: State, **changes: object) -> None:
     """An item has no state, so the agent hears of a move only if it opens or closes the item."""
-    command.state = state
-    command.verdict = None
-    if command.closed != _is_closed(command):
-        offer(tx, command)
+    closed = state not in UNDER_WAY
+    if closed == command.closed:
+        revise(tx, command, state=state, verdict=None, **changes)
     else:
-        revise(tx, command)
+        offer(tx, command, closed=closed, state=state, verdict=None, **changes)
 
 
 def cancel(tx: Transaction, cmd_id: str) -> CommandRow:
-    """If the agent has just started it, the log opens the item again, with `cancel` still set."""
+    """If the agent has just started it, the log opens the item again, with `cancel` still set.
+
+    Of one that has run, only the wait for its output ends, which makes room for another command.
+    A consent or a call for the output opens it again.
+    """
     command = lock(tx, cmd_id)
-    if command.state not in ("Submitted", "Cancelled", "Executing"):
+    if command.state == "Submitted":
+        move(tx, command, "Cancelled", cancel=True)
+    elif command.state == "Executing":
+        if not command.cancel:
+            offer(tx, command, cancel=True)
+    elif not command.closed:
+        offer(tx, command, closed=True, want_output=False, verdict=None)
+    elif command.state not in ("Cancelled", "AwaitingRelease"):
         raise Refused(f"{command.name} is {command.state}, so there is nothing left to cancel.")
-    if not command.cancel:
-        command.cancel = True
-        if command.state == "Submitted":
-            move(tx, command, "Cancelled")
-        else:
-            offer(tx, command)
     return command
 
 
@@ -139,18 +144,27 @@ def decline(tx: Transaction, cmd_id: str) -> None:
 
 def overdue(tx: Transaction) -> Sequence[str]:
     """The installs that have a command to expire."""
-    return tx.scalars(_overdue(tx).with_only_columns(CommandRow.install_id).distinct()).all()
+    return tx.fetch(_OVERDUE, now=tx.now)
 
 
 def expire(tx: Transaction, install_id: str) -> None:
-    installs.lock(tx, install_id)
-    for command in tx.scalars(_overdue(tx).filter_by(install_id=install_id)).all():
+    locks.install(tx, install_id)
+    query = select(CommandRow).filter_by(install_id=install_id).where(_IS_OVERDUE)
+    for command in tx.scalars(query, {"now": tx.now}).all():
         move(tx, command, "Expired")
 
 
-def _overdue(tx: Transaction) -> Select[CommandRow]:
-    return select(CommandRow).filter_by(state="Submitted").where(CommandRow.expires_at <= tx.now)
+def _next_change(tx: Transaction, install_id: str) -> int:
+    """Each change has a number of its own, so a page can end at any item."""
+    [[change]] = tx.fetch_columns(_NEXT_CHANGE, id=install_id)
+    tx.topics.add(install_id)
+    return int(change)
 
 
-def _is_closed(command: CommandRow) -> bool:
-    return command.state not in UNDER_WAY and not command.want_output
+def _with_install(command: CommandRow, install: InstallRow) -> CommandRow:
+    vars(command)["install"] = install
+    return command
+
+
+def _unknown() -> NotFound:
+    return NotFound("there is no command with that id. See `keyturn ops command list`.")

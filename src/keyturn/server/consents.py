@@ -4,8 +4,7 @@ Anyone who has a link can sign with a key of their own. Only the agent knows the
 such consents are kept, up to a limit, and the keys that it last reported as pinned come first.
 """
 
-from collections import defaultdict
-from collections.abc import Sequence
+from typing import NamedTuple
 
 from sqlalchemy import bindparam, select
 
@@ -13,10 +12,17 @@ from keyturn.errors import BadInput, Refused
 from keyturn.protocol import limits
 from keyturn.protocol.encoding import Malformed
 from keyturn.protocol.envelope import Envelope, Signed, open_consent
+from keyturn.protocol.log import Logged
 from keyturn.protocol.request import read_request
-from keyturn.protocol.statements import CommandDecision, Consent, OutputDecision, PreApproval
+from keyturn.protocol.statements import (
+    CommandDecision,
+    Consent,
+    LogStatement,
+    OutputDecision,
+    PreApproval,
+)
 from keyturn.rules.consents import covers_command
-from keyturn.server import commands, installs
+from keyturn.server import appliances, commands, installs
 from keyturn.server.database import Transaction
 from keyturn.server.tables import ApplianceRow, CommandRow, ConsentRow
 
@@ -24,11 +30,14 @@ from keyturn.server.tables import ApplianceRow, CommandRow, ConsentRow
 PINNED_CONSENTS = 200
 UNPINNED_CONSENTS = 50
 
-_UNEXPIRED = select(ConsentRow).where(
-    ConsentRow.appliance == bindparam("id"),
-    ConsentRow.subject.in_(bindparam("subjects")),
-    ConsentRow.expires_at.is_(None) | (ConsentRow.expires_at > bindparam("now")),
+_ON_SUBJECT = select(ConsentRow.id).filter_by(
+    appliance=bindparam("id"), subject=bindparam("subject")
 )
+_SAME = _ON_SUBJECT.filter_by(digest=bindparam("digest"))
+_UNEXPIRED = _ON_SUBJECT.add_columns(ConsentRow.signer, ConsentRow.grant_id).where(
+    ConsentRow.expires_at.is_(None) | (ConsentRow.expires_at > bindparam("now"))
+)
+_ENVELOPE = select(ConsentRow.envelope).filter_by(id=bindparam("id"))
 
 
 def verify(envelope: Envelope) -> Signed[Consent]:
@@ -40,18 +49,104 @@ def verify(envelope: Envelope) -> Signed[Consent]:
 
 def accept(tx: Transaction, cmd_id: str, signed: Signed[Consent]) -> None:
     command = commands.lock(tx, cmd_id)
-    appliance = tx.get_one(ApplianceRow, command.appliance)
+    appliance = appliances.of(tx, command)
     consent = signed.statement
     _check_subject(consent, command)
+    if not _is_held(tx, command, signed):
+        _check_in_time(tx, consent, command)
+        _check_room(tx, appliance, command, consent.signer)
+        _keep(tx, appliance, command, signed)
+    if command.state == "AwaitingRelease" and command.closed:
+        commands.offer(tx, command)
+
+
+def recover_grants(
+    tx: Transaction, appliance: ApplianceRow, command: CommandRow, approval: Logged[LogStatement]
+) -> None:
+    """Keep the pre-approvals in an entry's basis that the database lacks, as after a restore."""
+    for signed in approval.basis:
+        grant, request = signed.statement, approval.request
+        is_new = isinstance(grant, PreApproval) and not _is_held(tx, command, signed)
+        if is_new and request and covers_command(grant, request):
+            _keep(tx, appliance, command, signed)
+
+
+class _Candidate(NamedTuple):
+    id: int
+    signer: str
+    grant_id: str | None
+
+
+class Held:
+    """The unexpired consents of one appliance. What commands share is read once."""
+
+    def __init__(self, tx: Transaction, appliance: ApplianceRow) -> None:
+        self._tx, self._appliance = tx, appliance
+        self._on_subject: dict[str, list[_Candidate]] = {}
+        self._envelopes: dict[int, bytes] = {}
+
+    def is_crowded(self, command: CommandRow) -> bool:
+        return len(self._all_for(command)) > limits.ITEM_CONSENTS
+
+    def for_item(self, command: CommandRow) -> list[bytes]:
+        """The envelopes most likely to count: decisions and then grants, each newest first."""
+        chosen = self._all_for(command)
+        if self.is_crowded(command):
+            chosen = self._likeliest(chosen)
+        chosen.sort(key=lambda one: (one.grant_id is not None, -one.id))
+        return [self._envelope(one.id) for one in chosen]
+
+    def _all_for(self, command: CommandRow) -> list[_Candidate]:
+        return self._about(command.cmd_id) + self._about(command.lineage)
+
+    def _about(self, subject: str) -> list[_Candidate]:
+        if subject not in self._on_subject:
+            where = {"id": self._appliance.id, "subject": subject, "now": self._tx.now}
+            rows = self._tx.fetch_columns(_UNEXPIRED, **where)
+            self._on_subject[subject] = [_Candidate(*row) for row in rows]
+        return self._on_subject[subject]
+
+    def _envelope(self, key: int) -> bytes:
+        if key not in self._envelopes:
+            self._envelopes[key] = self._tx.fetch_one(_ENVELOPE, id=key)
+        return self._envelopes[key]
+
+    def _likeliest(self, candidates: list[_Candidate]) -> list[_Candidate]:
+        pinned, switched_on = _trusted(self._appliance)
+
+        def doubt(one: _Candidate) -> tuple[bool, bool, bool, int]:
+            is_grant = one.grant_id is not None
+            switched_off = is_grant and one.grant_id not in switched_on
+            return one.signer not in pinned, switched_off, is_grant, -one.id
+
+        return sorted(candidates, key=doubt)[: limits.ITEM_CONSENTS]
+
+
+def offer_crowded(tx: Transaction, appliance: ApplianceRow) -> None:
+    """New pins or grants can change which consents an item has room for."""
+    held = Held(tx, appliance)
+    for command in filter(held.is_crowded, tx.scalars(commands.open_ones(appliance)).all()):
+        commands.offer(tx, command)
+
+
+def _subject(command: CommandRow, consent: Consent) -> str:
+    return command.lineage if isinstance(consent, PreApproval) else command.cmd_id
+
+
+def _is_held(tx: Transaction, command: CommandRow, signed: Signed[Consent]) -> bool:
+    subject = _subject(command, signed.statement)
+    return bool(tx.fetch(_SAME, id=command.appliance, subject=subject, digest=signed.digest))
+
+
+def _keep(
+    tx: Transaction, appliance: ApplianceRow, command: CommandRow, signed: Signed[Consent]
+) -> None:
+    consent = signed.statement
     grant = consent if isinstance(consent, PreApproval) else None
-    place = {"appliance": appliance.id, "subject": command.lineage if grant else cmd_id}
-    if tx.scalar(select(ConsentRow.id).filter_by(digest=signed.digest, **place)):
-        return
-    _check_in_time(tx, consent, command)
-    _check_room(tx, appliance, command, consent.signer)
-    tx.add(
+    tx.insert(
         ConsentRow(
-            **place,
+            appliance=appliance.id,
+            subject=_subject(command, consent),
             digest=signed.digest,
             signer=consent.signer,
             grant_id=grant.grant_id if grant else None,
@@ -64,43 +159,6 @@ def accept(tx: Transaction, cmd_id: str, signed: Signed[Consent]) -> None:
     waiting = commands.open_ones(appliance).filter_by(state="Submitted", lineage=command.lineage)
     for changed in tx.scalars(waiting).all() if grant else [command]:
         commands.offer(tx, changed)
-
-
-class Held:
-    """The unexpired consents for some commands of one appliance."""
-
-    def __init__(
-        self, tx: Transaction, appliance: ApplianceRow, wanted: Sequence[CommandRow]
-    ) -> None:
-        self._pinned, self._switched_on = _trusted(appliance)
-        self._by_subject: dict[str, list[ConsentRow]] = defaultdict(list)
-        subjects = [*{c.lineage for c in wanted}, *(c.cmd_id for c in wanted)]
-        for row in tx.scalars(
-            _UNEXPIRED, {"id": appliance.id, "subjects": subjects, "now": tx.now}
-        ):
-            self._by_subject[row.subject].append(row)
-
-    def all_for(self, command: CommandRow) -> list[ConsentRow]:
-        return self._by_subject[command.cmd_id] + self._by_subject[command.lineage]
-
-    def for_item(self, command: CommandRow) -> list[ConsentRow]:
-        """Those most likely to count: decisions and then grants, each newest first."""
-        best = sorted(self.all_for(command), key=self._doubt)[: limits.ITEM_CONSENTS]
-        return sorted(best, key=lambda row: (row.grant_id is not None, -row.id))
-
-    def _doubt(self, row: ConsentRow) -> tuple[bool, bool, bool, int]:
-        is_grant = row.grant_id is not None
-        switched_off = is_grant and row.grant_id not in self._switched_on
-        return row.signer not in self._pinned, switched_off, is_grant, -row.id
-
-
-def offer_crowded(tx: Transaction, appliance: ApplianceRow) -> None:
-    """New pins or grants can change which consents an item has room for."""
-    open_ones = tx.scalars(commands.open_ones(appliance)).all()
-    held = Held(tx, appliance, open_ones)
-    for command in open_ones:
-        if len(held.all_for(command)) > limits.ITEM_CONSENTS:
-            commands.offer(tx, command)
 
 
 def _trusted(appliance: ApplianceRow) -> tuple[set[str], set[str]]:

@@ -1,95 +1,176 @@
 """Opening and migrating the database, and running one function as one transaction."""
 
 import asyncio
-import sqlite3
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
-from datetime import UTC, datetime
 from pathlib import Path
-from typing import Concatenate, ParamSpec, TypeVar
+from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import alembic.command
 import alembic.config
 import alembic.util
 import sqlalchemy
-import tenacity
+from sqlalchemy import Connection
 from sqlalchemy.exc import ArgumentError, DBAPIError
-from sqlalchemy.orm import Session
 
 from keyturn import files
 from keyturn.errors import BadInput, Unavailable
+from keyturn.server.backend import Backend
+from keyturn.server.sqlite import Sqlite
+from keyturn.server.transaction import Transaction
 from keyturn.server.wakeups import Wakeups
 
-_BUSY_SECONDS = 10
+__all__ = ["Database", "Transaction"]
+
+_RETRIES = 5
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
 
-class Transaction(Session):
-    """A session that has one time, and notes whom to wake once it has committed."""
-
-    def __init__(self, engine: sqlalchemy.Engine) -> None:
-        super().__init__(engine, expire_on_commit=False)
-        self.now = datetime.now(UTC).replace(microsecond=0)
-        self.topics: set[str] = set()
-
-
 class Database:
     def __init__(self, url: str | None) -> None:
-        path = _sqlite_path(url) if url else files.state_dir() / "server/server.db"
-        self._reading = _engine(path, "BEGIN")
-        # SQLite has no row locks: a writer takes the one lock first, and so sees no stale row.
-        self._writing = _engine(path, "BEGIN IMMEDIATE")
-        self._writer = ThreadPoolExecutor(1, "write")
+        self._backend = _backend(url)
+        self._failures = (OSError, DBAPIError, self._backend.failure)
+        # There are never more connections than threads that use them.
+        self._idle: list[Connection] = []
         self.wakeups = Wakeups()
         try:
-            self._migrate(path)
+            self._migrate()
         except BaseException:
             self.close()
             raise
 
     def close(self) -> None:
-        self._writer.shutdown()
-        self._reading.dispose()
-        self._writing.dispose()
+        for threads in filter(None, (self._backend.readers, self._backend.writers)):
+            threads.shutdown()
+        while self._idle:
+            self._idle.pop().close()
+
+    async def listen(self) -> None:
+        """Wake this replica's long polls for other replicas' changes, until cancelled."""
+        await self._backend.listen(self.wakeups)
 
     async def read(
         self, work: Callable[Concatenate[Transaction, P], T], *args: P.args, **kwargs: P.kwargs
     ) -> T:
-        # A reader of SQLite waits for no one, and most reads cost less than a change of thread.
-        with _available(), Transaction(self._reading) as tx:
-            return work(tx, *args, **kwargs)
+        """The work sees the database as it was at one instant."""
+
+        def run() -> T:
+            with self._available(), self._transaction(self._backend.begin_read) as tx:
+                return work(tx, *args, **kwargs)
+
+        if self._backend.readers is None:
+            return run()
+        return await asyncio.wrap_future(self._backend.readers.submit(run))
 
     async def write(
         self, work: Callable[Concatenate[Transaction, P], T], *args: P.args, **kwargs: P.kwargs
     ) -> T:
-        """All of the work is durable when this returns, and none of it if the work raises."""
+        """All of the work is durable when this returns, and none of it if the work raises.
 
-        def run() -> tuple[T, set[str]]:
-            with _available(), Transaction(self._writing) as tx, tx.begin():
+        Work that loses a race is run again, so it must change nothing but the database.
+        """
+
+        def attempt() -> tuple[T, set[str]]:
+            with self._available(), self._transaction(self._backend.begin_write) as tx:
                 return work(tx, *args, **kwargs), tx.topics
 
-        result, topics = await asyncio.wrap_future(self._writer.submit(run))
+        writing = self._backend.writers.submit(self._until_won, attempt)
+        result, topics = await asyncio.wrap_future(writing)
         self.wakeups.wake(topics)
         return result
 
-    def _migrate(self, path: Path) -> None:
-        config = alembic.config.Config()
+    def _until_won(self, attempt: Callable[[], T]) -> T:
+        for _ in range(_RETRIES):
+            try:
+                return attempt()
+            except self._failures as error:
+                if not self._backend.is_lost_race(_original(error)):
+                    raise
+        return attempt()
+
+    @contextmanager
+    def _transaction(self, begin: str) -> Iterator[Transaction]:
+        connection, driver = self._begin(begin)
+        tx = Transaction(connection)
+        try:
+            yield tx
+            tx.flush()
+            self._backend.announce(driver, tx.topics)
+            driver.commit()
+        finally:
+            self._release(connection, tx)
+
+    def _begin(self, begin: str) -> tuple[Connection, Any]:
+        """An idle connection may have been cut, as by a restart. Then the next one is tried."""
+        while True:
+            try:
+                connection, was_idle = self._idle.pop(), True
+            except IndexError:
+                connection, was_idle = self._backend.engine.connect(), False
+            driver: Any = connection.connection.driver_connection
+            try:
+                driver.execute(begin)
+            except self._failures:
+                connection.invalidate()
+                if not was_idle:
+                    raise
+            else:
+                return connection, driver
+
+    def _release(self, connection: Connection, tx: Transaction) -> None:
+        """Roll back whatever was not committed, and keep the connection if it is sound."""
+        try:
+            if tx.in_transaction():
+                tx.close()
+            if not connection.invalidated:
+                connection.connection.rollback()
+                self._idle.append(connection)
+        except self._failures:
+            connection.invalidate()
+
+    @contextmanager
+    def _available(self) -> Iterator[None]:
+        try:
+            yield
+        except self._failures as error:
+            if not (isinstance(error, OSError) or self._backend.is_outage(_original(error))):
+                raise
+            raise Unavailable(
+                f"the control plane cannot use its database: {_cause(error)}. Try again later."
+            ) from None
+
+    def _migrate(self) -> None:
+        config, name = alembic.config.Config(), self._backend.name
         config.set_main_option("script_location", "keyturn.server:migrations")
         try:
-            files.make_directories(path.parent)
-            with suppress(FileExistsError):
-                path.touch(0o600, exist_ok=False)
-            with self._writing.begin() as connection:
-                config.attributes["connection"] = connection
+            with self._transaction(self._backend.begin_write) as tx:
+                config.attributes["connection"] = tx.connection()
+                self._backend.lock_schema(tx.connection())
                 alembic.command.upgrade(config, "head")
-        except (OSError, DBAPIError, sqlite3.Error) as error:
+        except self._failures as error:
             cause = _cause(error)
-            raise BadInput(f"cannot open the database {path}: {cause}. Check --database.") from None
+            raise BadInput(f"cannot open the database {name}: {cause}. Check --database.") from None
         except alembic.util.CommandError:
-            raise BadInput(f"a newer Keyturn has used {path}. Run that version.") from None
+            raise BadInput(
+                f"a newer Keyturn has used the database {name}. Run that version."
+            ) from None
+
+
+def _backend(url: str | None) -> Backend:
+    if not url:
+        return Sqlite(files.state_dir() / "server/server.db")
+    if not url.startswith(("postgresql://", "postgres://")):
+        return Sqlite(_sqlite_path(url))
+    try:
+        from keyturn.server.postgres import Postgres
+    except ImportError:
+        raise BadInput(
+            "--database names PostgreSQL, whose driver is not installed. "
+            "Install Keyturn with its extra: keyturn[postgres]."
+        ) from None
+    return Postgres(url)
 
 
 def _sqlite_path(url: str) -> Path:
@@ -99,42 +180,16 @@ def _sqlite_path(url: str) -> Path:
         if parsed.drivername == "sqlite" and name and name != ":memory:" and not parsed.host:
             return Path(name).absolute()
     # The URL is left out, since it can hold a password.
-    raise BadInput("--database must name an SQLite file, like sqlite:////var/lib/keyturn/server.db")
-
-
-def _engine(path: Path, begin: str) -> sqlalchemy.Engine:
-    engine = sqlalchemy.create_engine(
-        sqlalchemy.URL.create("sqlite", database=str(path)),
-        connect_args={"timeout": _BUSY_SECONDS, "isolation_level": None},
-        hide_parameters=True,
+    raise BadInput(
+        "--database must name an SQLite file, like sqlite:////var/lib/keyturn/server.db, "
+        "or PostgreSQL, like postgresql://USER@HOST/NAME."
     )
-    sqlalchemy.event.listen(engine, "connect", _configure)
-    sqlalchemy.event.listen(engine, "begin", lambda c: c.connection.cursor().execute(begin))
-    return engine
 
 
-# When two processes switch a new file to WAL at once, SQLite fails one of them without waiting.
-@tenacity.retry(
-    retry=tenacity.retry_if_exception_message(match="database is locked"),
-    wait=tenacity.wait_random(0, 0.1),
-    stop=tenacity.stop_after_delay(_BUSY_SECONDS),
-    reraise=True,
-)
-def _configure(connection: sqlite3.Connection, _record: object) -> None:
-    for pragma in ("journal_mode=WAL", "synchronous=FULL", "foreign_keys=ON"):
-        connection.execute(f"PRAGMA {pragma}")
+def _original(error: Exception) -> BaseException:
+    return getattr(error, "orig", None) or error
 
 
-@contextmanager
-def _available() -> Iterator[None]:
-    try:
-        yield
-    except (sqlalchemy.exc.OperationalError, sqlite3.OperationalError) as error:
-        raise Unavailable(
-            f"the control plane cannot use its database: {_cause(error)}. Try again later."
-        ) from None
-
-
-def _cause(error: Exception) -> object:
-    """The driver's or the system's own words, without the SQL."""
-    return getattr(error, "orig", None) or getattr(error, "strerror", None) or error
+def _cause(error: Exception) -> str:
+    """The driver's or the system's own words, without the SQL or any row."""
+    return str(getattr(error, "strerror", None) or _original(error)).partition("\n")[0]

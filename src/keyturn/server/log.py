@@ -3,13 +3,14 @@
 from collections.abc import Sequence
 
 import structlog
-from sqlalchemy import select
+from sqlalchemy import bindparam, select
 
 from keyturn.errors import BadInput, Refused
 from keyturn.protocol.encoding import Malformed, digest
 from keyturn.protocol.envelope import Envelope
 from keyturn.protocol.log import Head, Logged, follow, open_entry
 from keyturn.protocol.model import is_id
+from keyturn.protocol.record import State
 from keyturn.protocol.request import Request
 from keyturn.protocol.statements import (
     CommandApproval,
@@ -19,10 +20,12 @@ from keyturn.protocol.statements import (
     PreApproval,
 )
 from keyturn.protocol.wire import LogPush
-from keyturn.server import commands, installs, output, status
+from keyturn.server import appliances, commands, consents, locks, output, status
 from keyturn.server.database import Transaction
 from keyturn.server.names import plain
 from keyturn.server.tables import ApplianceRow, CommandRow, EntryRow, GrantRunRow, InstallRow
+
+_DIGEST = select(EntryRow.digest).filter_by(appliance=bindparam("id"), seq=bindparam("seq"))
 
 logger = structlog.get_logger()
 
@@ -46,8 +49,8 @@ def append(
     tx: Transaction, install_id: str, appliance_id: str, entries: Sequence[Logged[LogStatement]]
 ) -> int:
     """Store all of the new entries or none. Returns how many the appliance's log then has."""
-    install = installs.lock(tx, install_id)
-    appliance = installs.find_appliance(tx, install_id, appliance_id)
+    install = locks.install(tx, install_id)
+    appliance = appliances.find(tx, install_id, appliance_id)
     if not _has_gap(appliance.length if appliance else 0, entries):
         for logged in entries:
             if appliance and logged.statement.seq < appliance.length:
@@ -71,8 +74,7 @@ def _has_gap(length: int, entries: Sequence[Logged[LogStatement]]) -> bool:
 
 def _check_repeat(tx: Transaction, appliance: ApplianceRow, logged: Logged[LogStatement]) -> None:
     seq = logged.statement.seq
-    held = tx.scalar(select(EntryRow.digest).filter_by(appliance=appliance.id, seq=seq))
-    if held != logged.signed.digest:
+    if tx.fetch_one(_DIGEST, id=appliance.id, seq=seq) != logged.signed.digest:
         raise _fork(seq, "another entry has that seq")
 
 
@@ -96,7 +98,7 @@ def _fork(seq: int, cause: str) -> Refused:
 
 
 def _register(tx: Transaction, install: InstallRow, first: LogStatement) -> ApplianceRow:
-    if replaced := installs.find_appliance(tx, install.install_id, install.appliance_id):
+    if replaced := appliances.find(tx, install.install_id, install.appliance_id):
         status.mark_replaced(tx, replaced)
     appliance = ApplianceRow(
         install_id=install.install_id,
@@ -107,18 +109,16 @@ def _register(tx: Transaction, install: InstallRow, first: LogStatement) -> Appl
         length=0,
         last=b"",
     )
-    install.appliance_id = first.appliance_id
-    tx.add(appliance)
-    tx.flush()
+    tx.update(install, appliance_id=first.appliance_id)
+    tx.insert(appliance)
     logger.info("appliance registering", install_id=install.install_id, key=first.signer)
     return appliance
 
 
 def _store(tx: Transaction, appliance: ApplianceRow, logged: Logged[LogStatement]) -> None:
     seq, entry = logged.statement.seq, logged.entry().to_json()
-    tx.add(EntryRow(appliance=appliance.id, seq=seq, digest=logged.signed.digest, entry=entry))
-    appliance.length = seq + 1
-    appliance.last = logged.signed.envelope.to_json()
+    tx.insert(EntryRow(appliance=appliance.id, seq=seq, digest=logged.signed.digest, entry=entry))
+    tx.update(appliance, length=seq + 1, last=logged.signed.envelope.to_json())
 
 
 def _count_run(tx: Transaction, appliance: ApplianceRow, logged: Logged[LogStatement]) -> None:
@@ -126,7 +126,7 @@ def _count_run(tx: Transaction, appliance: ApplianceRow, logged: Logged[LogState
     if isinstance(approval, CommandApproval) and approval.decision == "approve":
         basis = (consent.statement for consent in logged.basis)
         for grant_id in {grant.grant_id for grant in basis if isinstance(grant, PreApproval)}:
-            tx.add(GrantRunRow(appliance=appliance.id, grant_id=grant_id, seq=approval.seq))
+            tx.insert(GrantRunRow(appliance=appliance.id, grant_id=grant_id, seq=approval.seq))
 
 
 def _apply(
@@ -143,19 +143,17 @@ def _apply(
         return
     match statement:
         case CommandApproval() if command.approval_seq is None:
-            command.approval_seq = statement.seq
-            approved = statement.decision == "approve"
-            commands.move(tx, command, "Executing" if approved else "CmdRejected")
+            state: State = "Executing" if statement.decision == "approve" else "CmdRejected"
+            commands.move(tx, command, state, approval_seq=statement.seq)
+            consents.recover_grants(tx, appliance, command, logged)
         case OutputIntegrity() if command.state == "Executing":
-            command.integrity_seq = statement.seq
-            command.exit_code, command.outcome = statement.exit_code, statement.outcome
-            commands.move(tx, command, "AwaitingRelease")
+            ending = {"exit_code": statement.exit_code, "outcome": statement.outcome}
+            commands.move(tx, command, "AwaitingRelease", integrity_seq=statement.seq, **ending)
         case OutputApproval() if command.state == "AwaitingRelease":
-            command.release_seq = statement.seq
-            approved = statement.decision == "approve"
-            commands.move(tx, command, "Completed" if approved else "OutputRejected")
-            if approved:
+            if statement.decision == "approve":
                 output.disclose(tx, command, statement)
+            else:
+                commands.move(tx, command, "OutputRejected", release_seq=statement.seq)
 
 
 def _rebuild(

@@ -1,8 +1,11 @@
 """Released output: what its payloads say, and whether the agent is still to hand it over."""
 
+from datetime import timedelta
+from itertools import permutations
 from typing import cast
 
 import structlog
+from sqlalchemy import bindparam, select
 
 from keyturn.errors import Refused
 from keyturn.protocol.encoding import Malformed
@@ -11,37 +14,39 @@ from keyturn.protocol.output import LOCAL_BUCKET, Payloads, open_released, read_
 from keyturn.protocol.statements import OutputApproval, OutputIntegrity
 from keyturn.protocol.vendor import OutputView
 from keyturn.protocol.wire import Links
-from keyturn.server import commands, installs
+from keyturn.server import commands, locks
 from keyturn.server.blobs import Blobs, Relayed
 from keyturn.server.database import Transaction
 from keyturn.server.errors import NotFound
 from keyturn.server.tables import CommandRow, EntryRow
 
+# By then an agent has deleted the output, unless it is set to keep it longer. A log that refills a
+# restored database can hold thousands of such releases, and each would stay open.
+_STALE = timedelta(days=30)
+_ENTRY = select(EntryRow.entry).filter_by(appliance=bindparam("id"), seq=bindparam("seq"))
+
 logger = structlog.get_logger()
 
 
 def disclose(tx: Transaction, command: CommandRow, release: OutputApproval) -> None:
-    """Open the sealed payloads. A release that does not open them is left for the audit to fail."""
-    entry = Entry.from_json(tx.get_one(EntryRow, (command.appliance, command.integrity_seq)).entry)
-    integrity = OutputIntegrity.from_json(entry.statement.payload)
-    try:
-        payloads = open_released(cast(bytes, entry.sealed), integrity, release)
-    except Malformed as error:
-        logger.warning("release discloses nothing", cmd_id=command.cmd_id, cause=str(error))
-        return
-    command.payloads = payloads.joined()
-    if _is_relayed(payloads):
-        _set_wanted(tx, command, True)
+    """Complete the command. It stays open while the agent owes blobs."""
+    payloads = _unsealed(tx, command, release)
+    done = {"release_seq": release.seq, "payloads": payloads.joined() if payloads else None}
+    has_bytes = payloads and _is_relayed(payloads) and payloads.stdout.size + payloads.stderr.size
+    if has_bytes and tx.now - release.logged_at < _STALE:
+        commands.offer(tx, command, state="Completed", verdict=None, want_output=True, **done)
+    else:
+        commands.move(tx, command, "Completed", **done)
 
 
-def released(tx: Transaction, key: str, install_id: str | None = None) -> Relayed:
-    """The released blob that has this key, in one install or in any."""
+def released(tx: Transaction, key: str, install_id: str | None = None) -> tuple[Relayed, Relayed]:
+    """The released blob that has this key, in one install or in any, and its command's other."""
     cmd_id = key.removeprefix("output/").partition("/")[0]
     command = commands.find(tx, cmd_id)
     if command and command.payloads and install_id in (None, command.install_id):
-        for stream, blob in read_payloads(command.payloads).blobs().items():
-            if (blob.bucket, blob.key) == (LOCAL_BUCKET, key):
-                return Relayed(command.cmd_id, stream, blob)
+        for this, other in permutations(_streams(command)):
+            if (this.blob.bucket, this.blob.key) == (LOCAL_BUCKET, key):
+                return this, other
     raise NotFound("no release names that blob. Wait until the output is released.")
 
 
@@ -53,21 +58,22 @@ def received(tx: Transaction, cmd_id: str) -> None:
 
 
 def want(tx: Transaction, cmd_id: str, blobs: Blobs) -> CommandRow:
-    """Ask the agent for fresh links, or for blobs that are not here."""
+    """Ask the agent for fresh links or for blobs that are not here, or undo a cancel's closing."""
     command = commands.lock(tx, cmd_id)
-    payloads = _payloads(command)
-    if not (_is_relayed(payloads) and blobs.has_both(cmd_id)):
+    if command.state == "AwaitingRelease" and command.closed:
+        commands.offer(tx, command)
+    elif not (_is_relayed(_payloads(command)) and all(map(blobs.has, _streams(command)))):
         _set_wanted(tx, command, True)
     return command
 
 
 def keep_links(tx: Transaction, install_id: str, cmd_id: str, links: Links) -> None:
-    installs.lock(tx, install_id)
+    locks.install(tx, install_id)
     command = commands.find(tx, cmd_id)
     if command is None or command.install_id != install_id:
         raise NotFound("this install has no command with that id. Send the log first.")
     payloads = _payloads(command)
-    command.links = links.to_json()
+    tx.update(command, links=links.to_json())
     if command.want_output and not _is_relayed(payloads):
         _set_wanted(tx, command, False)
 
@@ -75,6 +81,21 @@ def keep_links(tx: Transaction, install_id: str, cmd_id: str, links: Links) -> N
 def view(tx: Transaction, cmd_id: str) -> OutputView:
     links = commands.get(tx, cmd_id).links
     return OutputView(links=Links.from_json(links) if links else None)
+
+
+def _unsealed(tx: Transaction, command: CommandRow, release: OutputApproval) -> Payloads | None:
+    """A release that does not open the payloads is left for the audit to fail."""
+    entry = Entry.from_json(tx.fetch_one(_ENTRY, id=command.appliance, seq=command.integrity_seq))
+    integrity = OutputIntegrity.from_json(entry.statement.payload)
+    try:
+        return open_released(cast(bytes, entry.sealed), integrity, release)
+    except Malformed as error:
+        logger.warning("release discloses nothing", cmd_id=command.cmd_id, cause=str(error))
+        return None
+
+
+def _streams(command: CommandRow) -> list[Relayed]:
+    return [Relayed(command.cmd_id, *each) for each in _payloads(command).blobs().items()]
 
 
 def _payloads(command: CommandRow) -> Payloads:
@@ -88,5 +109,4 @@ def _is_relayed(payloads: Payloads) -> bool:
 
 
 def _set_wanted(tx: Transaction, command: CommandRow, wanted: bool) -> None:
-    command.want_output = wanted
-    commands.offer(tx, command)
+    commands.offer(tx, command, closed=not wanted, want_output=wanted)

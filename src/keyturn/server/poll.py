@@ -1,75 +1,80 @@
-"""What a poll is answered with."""
+"""What a poll is answered with: a `wire.PollReply`, spliced from the JSON that is stored."""
 
+import base64
 from collections.abc import Iterator, Sequence
-from functools import cache
+from dataclasses import dataclass
 
 from sqlalchemy import bindparam, select
-from sqlalchemy.orm import undefer
 
 from keyturn.protocol import limits
-from keyturn.protocol.envelope import Envelope
-from keyturn.protocol.wire import Item, Poll, PollReply
-from keyturn.server import installs
+from keyturn.protocol.wire import Poll
+from keyturn.server import appliances
 from keyturn.server.consents import Held
 from keyturn.server.database import Transaction
 from keyturn.server.tables import ApplianceRow, CommandRow, InstallRow
 
-# The rest of a reply's room is for `last`, and for each item's field names and flags.
+# The rest of a reply's room is for `last`.
 _ITEMS_BYTES = limits.MESSAGE_BYTES - limits.MIB
+
+_REPLY = b'{"cursor":%d,"next":%d,"last":%s,"commands":[%s]}'
+_ITEM = b'{"cmdId":"%s","request":"%s","consents":[%s],"cancel":%s,"wantOutput":%s,"closed":%s}'
 
 _NEWEST = select(InstallRow.changes).filter_by(install_id=bindparam("id"))
 _CHANGED = (
     select(CommandRow)
     .filter_by(appliance=bindparam("id"))
-    .where(CommandRow.change.between(bindparam("first"), bindparam("last")))
+    .where(CommandRow.change > bindparam("after"), CommandRow.change <= bindparam("newest"))
     .order_by(CommandRow.change)
     .limit(limits.REPLY_ITEMS)
-    .options(undefer(CommandRow.request))
 )
 _OPEN = _CHANGED.filter_by(closed=False)
 
 
-def reply(tx: Transaction, install_id: str, poll: Poll) -> PollReply:
+@dataclass(frozen=True)
+class Reply:
+    cursor: int = 0
+    next: int = 0
+    last: bytes = b"null"
+    items: Sequence[bytes] = ()
+
+    def to_json(self) -> bytes:
+        return _REPLY % (self.cursor, self.next, self.last, b",".join(self.items))
+
+
+def reply(tx: Transaction, install_id: str, poll: Poll) -> Reply:
     # The counter is read first: whatever commits after this has a higher number, and comes later.
-    newest = tx.scalars(_NEWEST, {"id": install_id}).one()
-    appliance = installs.find_appliance(tx, install_id, poll.appliance_id)
+    newest = tx.fetch_one(_NEWEST, id=install_id)
+    appliance = appliances.find(tx, install_id, poll.appliance_id)
     if appliance is None:
-        return PollReply(cursor=0, next=0, last=None, commands=[])
+        return Reply()
     changed = _changed(tx, appliance, poll.cursor if poll.cursor <= newest else 0, newest)
-    items = list(_items(tx, appliance, changed)) if changed else []
+    items = list(_items(Held(tx, appliance), changed))
     more = len(items) < len(changed) or len(changed) == limits.REPLY_ITEMS
-    return PollReply(
-        cursor=changed[len(items) - 1].change if more else newest,
-        next=appliance.length,
-        last=Envelope.from_json(appliance.last),
-        commands=items,
-    )
+    cursor = changed[len(items) - 1].change if more else newest
+    return Reply(cursor, appliance.length, appliance.last, items)
 
 
 def _changed(
     tx: Transaction, appliance: ApplianceRow, cursor: int, newest: int
-) -> Sequence[CommandRow]:
+) -> list[CommandRow]:
     if cursor == newest:
         return []
-    span = {"id": appliance.id, "first": cursor + 1, "last": newest}
-    return tx.scalars(_CHANGED if cursor else _OPEN, span).all()
+    return tx.fetch(_CHANGED if cursor else _OPEN, id=appliance.id, after=cursor, newest=newest)
 
 
-def _items(tx: Transaction, appliance: ApplianceRow, rows: Sequence[CommandRow]) -> Iterator[Item]:
+def _items(held: Held, changed: list[CommandRow]) -> Iterator[bytes]:
     """As many as fit. The largest possible item is under 3 MiB, so the first always does."""
-    held = Held(tx, appliance, [command for command in rows if not command.closed])
-    read_envelope = cache(Envelope.from_json)
     room = _ITEMS_BYTES
-    for command in rows:
-        envelopes = [] if command.closed else [row.envelope for row in held.for_item(command)]
-        room -= len(command.request) * 4 // 3 + sum(map(len, envelopes))
+    for command in changed:
+        item = _item(command, [] if command.closed else held.for_item(command))
+        room -= len(item)
         if room < 0:
             return
-        yield Item(
-            cmd_id=command.cmd_id,
-            request=command.request,
-            consents=[read_envelope(envelope) for envelope in envelopes],
-            cancel=command.cancel,
-            want_output=command.want_output,
-            closed=command.closed,
-        )
+        yield item
+
+
+def _item(command: CommandRow, envelopes: list[bytes]) -> bytes:
+    request, consents = base64.b64encode(command.request), b",".join(envelopes)
+    flags = (command.cancel, command.want_output, command.closed)
+    words = (b"true" if flag else b"false" for flag in flags)
+    return _ITEM % (command.cmd_id.encode(), request, consents, *words)

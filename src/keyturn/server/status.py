@@ -7,7 +7,7 @@ from sqlalchemy import bindparam, select
 from keyturn.protocol.codes import Code
 from keyturn.protocol.vendor import AgentStatus
 from keyturn.protocol.wire import Poll, Status, Verdict
-from keyturn.server import commands, consents, installs
+from keyturn.server import appliances, commands, consents, locks
 from keyturn.server.database import Transaction
 from keyturn.server.tables import ApplianceRow, CommandRow
 
@@ -19,7 +19,7 @@ _VERDICTS = select(CommandRow.cmd_id, CommandRow.state, CommandRow.verdict).filt
 
 
 def is_news(tx: Transaction, install_id: str, poll: Poll) -> bool:
-    appliance = installs.find_appliance(tx, install_id, poll.appliance_id)
+    appliance = appliances.find(tx, install_id, poll.appliance_id)
     if appliance is None:
         return False
     if appliance.polled_at is None or abs(tx.now - appliance.polled_at) >= _POLL_TIME_STEP:
@@ -30,28 +30,25 @@ def is_news(tx: Transaction, install_id: str, poll: Poll) -> bool:
 
 
 def keep(tx: Transaction, install_id: str, poll: Poll) -> None:
-    installs.lock(tx, install_id)
-    appliance = installs.find_appliance(tx, install_id, poll.appliance_id)
+    locks.install(tx, install_id)
+    appliance = appliances.find(tx, install_id, poll.appliance_id)
     if appliance is None:
         return
-    appliance.polled_at = tx.now
+    tx.update(appliance, polled_at=tx.now)
     if poll.status is None:
         return
     if (summary := _summary(poll.status)) != appliance.status:
-        appliance.status = summary
+        tx.update(appliance, status=summary)
         consents.offer_crowded(tx, appliance)
-    verdicts = _new_verdicts(tx, appliance, poll.status)
-    for command in tx.scalars(select(CommandRow).where(CommandRow.cmd_id.in_(verdicts))).all():
-        command.verdict = verdicts[command.cmd_id]
-        commands.revise(tx, command)
+    for cmd_id, verdict in _new_verdicts(tx, appliance, poll.status).items():
+        commands.revise(tx, commands.get(tx, cmd_id), verdict=verdict)
 
 
 def mark_replaced(tx: Transaction, appliance: ApplianceRow) -> None:
     """A new appliance is not sent the old one's commands, since rule D2 is all it could say."""
     for command in tx.scalars(commands.open_ones(appliance)).all():
         verdict = Verdict(cmd_id=command.cmd_id, code=Code.WRONG_APPLIANCE.value, consents=[])
-        command.verdict = verdict.to_json()
-        commands.revise(tx, command)
+        commands.revise(tx, command, verdict=verdict.to_json())
 
 
 def _summary(status: Status) -> bytes:
@@ -63,7 +60,7 @@ def _new_verdicts(
 ) -> dict[str, bytes | None]:
     reported = {verdict.cmd_id: verdict for verdict in status.verdicts}
     news = {}
-    for cmd_id, state, held in tx.execute(_VERDICTS, {"id": appliance.id}):
+    for cmd_id, state, held in tx.fetch_columns(_VERDICTS, id=appliance.id):
         verdict = reported.get(cmd_id)
         latest = verdict.to_json() if verdict and not _is_overtaken(verdict, state) else None
         if latest != held:

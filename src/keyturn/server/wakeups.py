@@ -40,10 +40,13 @@ class Wakeups:
             for woken in self._listeners.get(topic, ()):
                 woken.set()
 
+    def wake_all(self) -> None:
+        self.wake(self._listeners)
+
     def close(self) -> None:
         """End every wait, now and from now on."""
         self._closed = True
-        self.wake(self._listeners)
+        self.wake_all()
 
     @contextmanager
     def _listening(self, topic: str) -> Iterator[asyncio.Event]:

@@ -3,7 +3,7 @@
 import asyncio
 
 import structlog
-from fastapi import APIRouter, Request
+from fastapi import APIRouter, Request, Response
 from pydantic import ValidationError, ValidatorFunctionWrapHandler, field_validator
 
 from keyturn.protocol import limits, wire
@@ -30,35 +30,39 @@ class _Poll(wire.Poll):
             return None
 
 
-@router.post("/log", openapi_extra=bodies.takes(wire.LogPush))
-async def append_to_log(request: Request, install_id: OwnInstallId) -> wire.LogReply:
+@router.post("/log", response_model=wire.LogReply, openapi_extra=bodies.takes(wire.LogPush))
+async def append_to_log(request: Request, install_id: OwnInstallId) -> Response:
     push = await bodies.read(request, wire.LogPush, limits.MESSAGE_BYTES)
-    entries = await asyncio.to_thread(log.verify, install_id, push)
+    if _is_light(push):
+        entries = log.verify(install_id, push)
+    else:
+        entries = await asyncio.to_thread(log.verify, install_id, push)
     length = await database(request).write(log.append, install_id, push.appliance_id, entries)
-    return wire.LogReply(next=length)
+    return _json(wire.LogReply(next=length).to_json())
 
 
-@router.post("/poll", openapi_extra=bodies.takes(wire.Poll))
-async def poll_for_commands(request: Request, install_id: OwnInstallId) -> wire.PollReply:
+@router.post("/poll", response_model=wire.PollReply, openapi_extra=bodies.takes(wire.Poll))
+async def poll_for_commands(request: Request, install_id: OwnInstallId) -> Response:
     asked = await bodies.read(request, _Poll, limits.MESSAGE_BYTES)
     db = database(request)
     if await db.read(status.is_news, install_id, asked):
         await db.write(status.keep, install_id, asked)
-    return await db.wakeups.watch(
+    reply = await db.wakeups.watch(
         install_id,
         asked.wait,
         read=lambda: db.read(poll.reply, install_id, asked),
         # A cursor that is ahead is put right at once, before the counter can catch up with it.
-        done=lambda reply: bool(reply.commands) or reply.cursor < asked.cursor,
+        done=lambda reply: bool(reply.items) or reply.cursor < asked.cursor,
     )
+    return _json(reply.to_json())
 
 
 @router.put("/blobs/{key:path}", status_code=204, openapi_extra={"requestBody": bodies.BYTES})
 async def upload_blob(request: Request, install_id: OwnInstallId, key: str) -> None:
     blobs = services(request).blobs
-    relayed = await database(request).read(output.released, key, install_id)
+    relayed, other = await database(request).read(output.released, key, install_id)
     await blobs.receive(relayed, bodies.chunks(request, relayed.blob.size))
-    if blobs.has_both(relayed.cmd_id):
+    if not other.blob.size or await asyncio.to_thread(blobs.has, other):
         await database(request).write(output.received, relayed.cmd_id)
 
 
@@ -66,3 +70,14 @@ async def upload_blob(request: Request, install_id: OwnInstallId, key: str) -> N
 async def send_links(request: Request, install_id: OwnInstallId, cmd_id: CmdIdInPath) -> None:
     links = await bodies.read(request, wire.Links, _LINKS_BYTES)
     await database(request).write(output.keep_links, install_id, cmd_id, links)
+
+
+def _is_light(push: wire.LogPush) -> bool:
+    """Whether checking it takes so little time that it need not leave the event loop."""
+    return len(push.entries) <= 3 and all(
+        len(entry.request or b"") <= 4 * limits.KIB for entry in push.entries
+    )
+
+
+def _json(body: bytes) -> Response:
+    return Response(body, media_type="application/json")

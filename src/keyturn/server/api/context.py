@@ -4,7 +4,8 @@ from dataclasses import dataclass, field
 from typing import Annotated, cast
 
 from fastapi import Depends, Path, Request
-from fastapi.security import HTTPAuthorizationCredentials, HTTPBearer
+from fastapi.security import HTTPBearer
+from fastapi.security.utils import get_authorization_scheme_param
 
 from keyturn.protocol.encoding import digest
 from keyturn.server import calls, tokens
@@ -13,11 +14,6 @@ from keyturn.server.database import Database
 from keyturn.server.errors import Forbidden, Lapsed, NotFound, Unauthorized
 from keyturn.server.tables import TokenKind
 from keyturn.server.throttle import Throttle, client_at
-
-Bearer = HTTPAuthorizationCredentials | None
-
-_vendor_token = HTTPBearer(scheme_name="vendorToken", auto_error=False)
-_install_token = HTTPBearer(scheme_name="installToken", auto_error=False)
 
 
 @dataclass(frozen=True)
@@ -61,37 +57,40 @@ async def _holder_of(request: Request, kind: TokenKind, token: str | None) -> to
     return holder
 
 
-async def _vendor(request: Request, bearer: Bearer) -> tokens.Holder:
-    if holder := await _holder_of(request, "vendor", bearer.credentials if bearer else None):
-        return holder
-    raise Unauthorized(
-        "that is not a vendor token of this control plane. `keyturn server token` makes one."
-    )
+def _bearer(request: Request) -> str | None:
+    scheme, token = get_authorization_scheme_param(request.headers.get("authorization"))
+    return token if scheme.lower() == "bearer" else None
 
 
-async def vendor_name(request: Request, bearer: Annotated[Bearer, Depends(_vendor_token)]) -> str:
-    """Any vendor token will do, a read-only one too."""
-    return (await _vendor(request, bearer)).subject
+# Each of these is its own security scheme, since FastAPI spends long on every level of dependency.
+class _VendorToken(HTTPBearer):
+    def __init__(self, *, writes: bool) -> None:
+        super().__init__(scheme_name="vendorToken")
+        self._writes = writes
+
+    async def __call__(self, request: Request) -> str:  # type: ignore[override]
+        holder = await _holder_of(request, "vendor", _bearer(request))
+        if holder is None:
+            raise Unauthorized(
+                "that is not a vendor token of this control plane. "
+                "`keyturn server token` makes one."
+            )
+        if holder.read_only and self._writes:
+            raise Forbidden("this vendor token is read-only. Use one that is not.")
+        return holder.subject
 
 
-async def writer_name(request: Request, bearer: Annotated[Bearer, Depends(_vendor_token)]) -> str:
-    holder = await _vendor(request, bearer)
-    if holder.read_only:
-        raise Forbidden("this vendor token is read-only. Use one that is not.")
-    return holder.subject
-
-
-async def _install_id(
-    request: Request,
-    install_id: Annotated[str, Path(alias="installId")],
-    bearer: Annotated[Bearer, Depends(_install_token)],
-) -> str:
-    holder = await _holder_of(request, "install", bearer.credentials if bearer else None)
-    if holder is None or holder.subject != install_id:
-        raise Unauthorized(
-            "that is not this install's token. Check KEYTURN_INSTALL_ID and KEYTURN_INSTALL_TOKEN."
-        )
-    return install_id
+class _InstallToken(HTTPBearer):
+    async def __call__(  # type: ignore[override]
+        self, request: Request, install_id: Annotated[str, Path(alias="installId")]
+    ) -> str:
+        holder = await _holder_of(request, "install", _bearer(request))
+        if holder is None or holder.subject != install_id:
+            raise Unauthorized(
+                "that is not this install's token. "
+                "Check KEYTURN_INSTALL_ID and KEYTURN_INSTALL_TOKEN."
+            )
+        return install_id
 
 
 async def linked_cmd_id(request: Request, token: str) -> str:
@@ -101,7 +100,10 @@ async def linked_cmd_id(request: Request, token: str) -> str:
     return holder.subject
 
 
+vendor_name = _VendorToken(writes=False)
+writer_name = _VendorToken(writes=True)
+
 WriterName = Annotated[str, Depends(writer_name)]
-OwnInstallId = Annotated[str, Depends(_install_id)]
+OwnInstallId = Annotated[str, Depends(_InstallToken(scheme_name="installToken"))]
 LinkedCmdId = Annotated[str, Depends(linked_cmd_id)]
 CmdIdInPath = Annotated[str, Path(alias="cmdId")]

@@ -1,0 +1,22 @@
+"""The vendor's route to the blobs that agents have uploaded."""
+
+from fastapi import APIRouter, Depends, Request, Response
+from fastapi.responses import StreamingResponse
+
+from keyturn.server import output
+from keyturn.server.api import bodies
+from keyturn.server.api.context import database, services, vendor_name
+from keyturn.server.blobs import PIECE_BYTES
+
+_BYTES = "application/octet-stream"
+
+router = APIRouter(prefix="/v1", tags=["vendor"], dependencies=[Depends(vendor_name)])
+
+
+@router.get("/blobs/{key:path}", response_class=Response, responses={200: bodies.BYTES})
+async def read_blob(request: Request, key: str) -> Response:
+    relayed, _ = await database(request).read(output.released, key)
+    pieces = await services(request).blobs.open(relayed)
+    if relayed.blob.size <= PIECE_BYTES:
+        return Response(b"".join(pieces), media_type=_BYTES)
+    return StreamingResponse(pieces, media_type=_BYTES)

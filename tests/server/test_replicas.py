@@ -1,0 +1,226 @@
+"""PostgreSQL: the server's own tests once more, and then several replicas.
+
+They are all in this one file, so that only one process starts PostgreSQL.
+"""
+
+import asyncio
+import copy
+import importlib
+import inspect
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, closing
+
+import httpx
+import pytest
+from sqlalchemy import text
+
+from keyturn.errors import BadInput
+from keyturn.server import locks
+from keyturn.server.database import Database
+from tests.server import test_database
+from tests.support.agent import Agent
+from tests.support.parties import item
+from tests.support.postgres import PASSWORD, Postgres
+from tests.support.processes import Daemon, free_port, wait_for
+from tests.support.server import ControlPlane, Install, Remote, bearer, site_fixture
+from tests.support.site import Site
+
+AGAIN = ("catalogue", "consents", "log", "output", "poll", "restore", "submit", "tokens")
+ON_DATABASE = {"site", "plane", "copy_database"}
+
+# Their tests that use a database, and their fixtures. Those below replace any of the same name.
+for topic in AGAIN:
+    for name, member in vars(importlib.import_module(f"tests.server.test_{topic}")).items():
+        if isinstance(member, type(site_fixture)):
+            globals()[name] = member
+        elif name.startswith("test_") and ON_DATABASE & set(inspect.signature(member).parameters):
+            globals()[f"test_{topic}_{name.removeprefix('test_')}"] = member
+
+
+@pytest.fixture(scope="module")
+def postgres():
+    with Postgres() as running:
+        yield running
+
+
+@pytest.fixture(scope="module")
+def plane(postgres, tmp_path_factory):
+    with ControlPlane(tmp_path_factory.mktemp("server"), database=postgres.create()) as running:
+        yield running
+
+
+@pytest.fixture(scope="module")
+def twin(plane):
+    with ControlPlane(plane.directory, database=plane.database_url) as running:
+        yield running
+
+
+@pytest.fixture
+def copy_database(postgres):
+    return postgres.create
+
+
+def through(plane, site):
+    """The same install, as it is reached through another replica."""
+    other = copy.copy(site)
+    other.plane = plane
+    return other
+
+
+def test_replicas_that_start_together_migrate_once(postgres):
+    with ThreadPoolExecutor() as pool, ExitStack() as stack:
+        for opening in [pool.submit(Database, url) for url in [postgres.create()] * 4]:
+            database = stack.enter_context(closing(opening.result()))
+        test_database.test_the_migrations_make_the_tables_that_the_models_describe(database)
+        timeout = database.read(lambda tx: tx.scalar(text("SHOW statement_timeout")))
+        assert asyncio.run(timeout) == "15s"
+
+
+@pytest.mark.parametrize(
+    "url",
+    [
+        "postgresql://keyturn:sesame@127.0.0.1:{port}/postgres",
+        f"postgresql://keyturn:{PASSWORD}@127.0.0.1:{{port}}/absent",
+        "postgresql://keyturn:sesame@127.0.0.1:9/postgres",
+        "postgresql://keyturn:a@sesame@127.0.0.1:{port}/postgres",
+        "postgresql://keyturn:sesame/a@127.0.0.1:{port}/postgres",
+        "postgresql://keyturn:sesame%zz@127.0.0.1:{port}/postgres",
+    ],
+)
+def test_no_message_holds_the_password(postgres, url):
+    with pytest.raises(BadInput, match="--database") as caught:
+        Database(url.format(port=postgres.port))
+    assert "sesame" not in str(caught.value)
+
+
+def test_waiting_polls_hold_no_thread_or_connection_and_any_replica_wakes_them(
+    postgres, site, twin
+):
+    polls = 30
+    with ThreadPoolExecutor(polls, "caller") as pool:
+        held = [pool.submit(through(twin, site).poll, wait=60) for _ in range(polls)]
+        wait_for(lambda: len(twin.database.wakeups._listeners.get(site.id, ())) == polls)
+        busy = (
+            "SELECT 1 FROM pg_stat_activity WHERE application_name = 'keyturn' AND state <> 'idle'"
+        )
+        wait_for(lambda: not postgres.ask(busy))
+        assert sum(not each.name.startswith("caller") for each in threading.enumerate()) < polls
+        request = site.create()
+        assert [poll.result(30)["commands"] for poll in held] == [[item(request)]] * polls
+
+
+def test_a_change_made_while_a_replica_was_cut_off_still_wakes_its_poll(postgres, site, twin):
+    with ThreadPoolExecutor() as pool:
+        held = pool.submit(through(twin, site).poll, wait=60)
+        wait_for(lambda: twin.is_waiting(site.id))
+        postgres.ask(
+            "SELECT pg_terminate_backend(pid) FROM pg_stat_activity "
+            "WHERE application_name = 'keyturn' AND query LIKE 'LISTEN%'"
+        )
+        request = site.create()
+        assert held.result(30)["commands"] == [item(request)]
+
+
+def test_an_outage_is_503_and_ends_by_itself(postgres, site):
+    request = site.create()
+    postgres.stop()
+    try:
+        assert "cannot use its database" in site.plane.get("/commands", 503)["detail"]
+    finally:
+        postgres.start()
+    assert site.item(request) == item(request)
+
+
+def test_a_writer_waits_for_the_one_before_it_in_the_same_install_only(postgres, site, twin):
+    locked, finish = threading.Event(), threading.Event()
+
+    def slow(tx):
+        locks.install(tx, site.id)
+        locked.set()
+        finish.wait(25)
+
+    with ThreadPoolExecutor() as pool:
+        pool.submit(asyncio.run, twin.database.write(slow))
+        assert locked.wait(30)
+        creating = pool.submit(site.create)
+        wait_for(lambda: postgres.ask("SELECT 1 FROM pg_locks WHERE NOT granted"))
+        Install(site.plane).create()
+        assert not creating.done()
+        finish.set()
+        assert site.item(creating.result(30))
+
+
+def test_no_cursor_skips_a_change_of_concurrent_writers(site, twin):
+    def write(number):
+        writer = through(twin, site) if number % 2 else site
+        request = writer.create()
+        if number % 3 == 0:
+            writer.cancel(request)
+        return request["cmdId"], number % 3 == 0
+
+    site.cancel(site.create())
+    cursor, seen = site.poll()["cursor"], {}
+    with ThreadPoolExecutor(8) as pool:
+        writes = [pool.submit(write, number) for number in range(60)]
+        finished = False
+        while not finished:
+            finished = all(each.done() for each in writes)
+            reply = site.poll(cursor, wait=0.05)
+            seen |= {one["cmdId"]: one["closed"] for one in reply["commands"]}
+            cursor = reply["cursor"]
+    assert seen == dict(each.result() for each in writes)
+
+
+def test_one_of_several_calls_for_the_same_new_install_wins(plane, twin):
+    def create(replica):
+        names = {"appName": "raced", "customerName": "acme"}
+        return replica.http.post("/v1/installs", json=names, headers=bearer(plane.token))
+
+    with ThreadPoolExecutor(6) as pool:
+        statuses = [reply.status_code for reply in pool.map(create, [plane, twin] * 3)]
+    assert sorted(statuses) == [201, *[409] * 5]
+
+
+def test_one_process_wakes_an_agent_that_polls_another_and_killing_it_loses_nothing(
+    plane, tmp_path
+):
+    def start(port):
+        env = {"KEYTURN_DATABASE": plane.database_url, "KEYTURN_BLOBS": str(tmp_path / "blobs")}
+        flags = ("--listen", f"127.0.0.1:{port}")
+        daemon = Daemon("server", "run", *flags, log_path=tmp_path / f"{port}.log", env=env)
+        stack.callback(daemon.kill)
+        return daemon
+
+    with ExitStack() as stack:
+        ports = [free_port(), free_port()]
+        daemons = [start(port) for port in ports]
+        wait_for(lambda: all("listening" in daemon.log() for daemon in daemons))
+        vendors, agents = (Remote(f"http://127.0.0.1:{port}", plane.token) for port in ports)
+        for remote in (vendors, agents):
+            stack.enter_context(remote.http)
+        site, customer = Install(vendors), Site(tmp_path)
+        settings = {
+            "KEYTURN_CONTROL_PLANE": agents.url,
+            "KEYTURN_INSTALL_ID": site.id,
+            "KEYTURN_INSTALL_TOKEN": site.token,
+            "KEYTURN_VAULT": customer.vault.as_uri(),
+            "KEYTURN_STORE": customer.store.as_uri(),
+            # Longer than the test waits, so only a wake-up can deliver in time.
+            "KEYTURN_INTERVAL": "60",
+        }
+        agent = Agent(settings, tmp_path / "agent.log")
+        stack.callback(agent.kill)
+        wait_for(lambda: vendors.get(f"/installs/{site.id}")["lastPollAt"])
+
+        first = site.create()
+        site.consent(first, customer.grant(first, level="FullyPreApprove", maxRuns=9))
+        assert site.view(first, wait=40)["closed"]
+        requests = [first, *(site.create() for _ in range(4))]
+        daemons[0].kill()
+        with pytest.raises(httpx.TransportError):
+            site.view(first)
+        for request in requests:
+            view = through(agents, site).view(request, wait=40)
+            assert (view["state"], view["closed"]) == ("Completed", True)
+        assert len(customer.statements("commandApproval")) == len(requests)
