@@ -44,7 +44,7 @@ class Reader:
 
     def __init__(self, plane, root, text="/var"):
         self.site, self.http, self.root = Install(plane), plane.http, root
-        self.vault, self.store = root / "my vault's", root / "store"
+        self.vault, self.store = root / "my $vault", root / "store"
         self.vault.mkdir()
         (key := root / "key.pem").write_bytes(self.site.customer.private_pem)
         self.env = {"KEYTURN_KEY": str(key)}

@@ -60,6 +60,11 @@ def _place(address: str, *kinds: Kind) -> Place | None:
     for kind in kinds:
         if match := re.fullmatch(_FORMS[kind], address, re.ASCII):
             path = str(files.path_in_address(address) or "") if kind == "file" else match[1]
-            if path and path == visible(path) and len(address) <= _ADDRESS_CHARACTERS:
+            if _is_plain(path) and len(address) <= _ADDRESS_CHARACTERS:
                 return Place(kind, address, path)
     return None
+
+
+def _is_plain(path: str) -> bool:
+    """We quote for bash, but a line may be pasted into fish, which reads these three otherwise."""
+    return bool(path) and path == visible(path) and not set(path) & set("\\'\"")

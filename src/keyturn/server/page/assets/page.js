@@ -2,10 +2,21 @@
 "use strict";
 
 const POLL_MILLISECONDS = 1500;
-const BLOCK = /^[^]*(BEGIN\s+KEYTURN\s+SIGNATURE[^]*?END\s+KEYTURN\s+SIGNATURE)/;
+const PAYLOAD_TYPE = "application/vnd.keyturn.v1+json";
+// What a paste with no signature looks like, and the words from which the server names that mistake.
+const MISTAKES = [
+  [/^$/, ""],
+  [/BEGINKEYTURN|ENDKEYTURNSIGNATURE/, "BEGIN KEYTURN SIGNATURE"],
+  [/END_KEYTURN/, "END_KEYTURN"],
+  [/PUBLICKEY|ssh-ed25519/, "PUBLIC KEY"],
+  [/^eyJ|\{"(payload|payloadType|signatures)":/, "BEGIN KEYTURN SIGNATURE"],
+  [/^[\w+/]{86}=*$/, "A".repeat(86)],
+];
 const main = document.querySelector("main");
 const privateKey = new RegExp(main.dataset.privateKey);
 const byId = (id) => document.getElementById(id);
+const isString = (value) => typeof value === "string";
+const squeeze = (text) => text.replace(/\s/g, "");
 
 // Each region as the server last sent it. One that it sends again unchanged is left alone.
 const served = new Map([...main.querySelectorAll("[data-live]")].map((r) => [r.id, r.innerHTML]));
@@ -64,7 +75,7 @@ function complain(form, text) {
 }
 
 function stopPrivateKey(box) {
-  if (!privateKey.test(box.value.replace(/\s/g, ""))) return false;
+  if (!privateKey.test(squeeze(box.value))) return false;
   box.value = "";
   complain(
     box.form,
@@ -74,15 +85,32 @@ function stopPrivateKey(box) {
   return true;
 }
 
-// What surrounds a signature may be unreleased output, so only the signature is sent.
-// For anything else, a word is sent from which the server can name the mistake.
+// Words that cannot be base64 are prompts, or a mail program's quoting.
+function lastBlock(text) {
+  const afterBegin = text.split(/BEGIN\s+KEYTURN\s+SIGNATURE/).at(-1);
+  const words = afterBegin.split(/END\s+KEYTURN\s+SIGNATURE/)[0].split(/[\s>-]+/);
+  return words.filter((word) => /^[A-Za-z0-9+/=]+$/.test(word)).join("");
+}
+
+function envelopeOf(candidate) {
+  try {
+    const json = candidate.startsWith("{") ? candidate : atob(candidate);
+    const { payloadType, payload, signatures: [{ keyid, sig }] } = JSON.parse(json);
+    const sound = payloadType === PAYLOAD_TYPE && [payload, keyid, sig].every(isString);
+    return sound ? { payloadType, payload, signatures: [{ keyid, sig }] } : null;
+  } catch {
+    return null;
+  }
+}
+
+// A paste may hold unreleased output, which can look like anything. So what is sent is an envelope
+// of ours, written out afresh, or else none of the paste.
 function signatureIn(text) {
-  if (/BEGIN\s+KEYTURN/.test(text)) return BLOCK.exec(text)?.[1] ?? "BEGIN KEYTURN SIGNATURE";
-  const mistake = /END\s+KEYTURN\s+SIGNATURE|END_KEYTURN|PUBLIC KEY|ssh-ed25519/.exec(text);
-  if (mistake) return mistake[0];
-  const envelope = /\{\s*"(payload|payloadType|signatures)"\s*:[^]*/.exec(text);
-  const bare = /^(eyJ[\w+/=]*|[\w+/]{86}=*)?$/.test(text.replace(/\s/g, ""));
-  return envelope?.[0] ?? (bare ? text : "other text");
+  const squeezed = squeeze(text);
+  const objects = squeezed.match(/\{[^{}]*\{[^{}]*\}[^{}]*\}/g) ?? [];
+  const envelope = [lastBlock(text), ...objects].map(envelopeOf).find(Boolean);
+  if (envelope) return JSON.stringify(envelope);
+  return MISTAKES.find(([looks]) => looks.test(squeezed))?.[1] ?? "other text";
 }
 
 async function send(form) {

@@ -6,7 +6,7 @@ show_request() {
   [[ $(<"$work/request") =~ $ids ]] || fail 'The request is damaged. Copy it again.'
   appliance=${BASH_REMATCH[1]} cmd=${BASH_REMATCH[2]} install=${BASH_REMATCH[3]}
   printf '\nThe request:'
-  show json <"$work/request"
+  show_with_script "$work/request"
   digest=$(sha256 <"$work/request")
 }
 decide() {

@@ -1,5 +1,6 @@
 # show text|json: print standard input with each control, invisible or
-# direction-changing character spelt out, and text set apart by a bar.
+# direction-changing character spelt out. Only text and a script's body
+# get lines of their own, behind a bar: nothing else can pass for the script.
 show() {
   od -An -v -tu1 | awk -v mode="$1" '
   function hex(s,  i, n) {
@@ -12,9 +13,9 @@ show() {
   }
   function put(c, bytes) {
     if (bar) printf "\n%s| ", pad
-    if (c == 10) { bar = 1; return }
+    if (lines && c == 10) { bar = 1; return }
     bar = 0
-    if (c == 9 || (c > 31 && c < 127)) printf "%c", c
+    if ((lines && c == 9) || (c > 31 && c < 127)) printf "%c", c
     else if (hidden(c)) printf "<U+%04X>", c
     else printf "%s", bytes
   }
@@ -41,7 +42,7 @@ show() {
       else utf8(b)
     }
     else if (ch == "\\") escaped = 1
-    else if (ch == "\"") { quoted = bar = 0; if (more) broken() }
+    else if (ch == "\"") { quoted = bar = lines = 0; if (more) broken() }
     else { if (length(word) < 5) word = word ch; utf8(b) }
   }
   function json(b,  ch) {
@@ -49,13 +50,16 @@ show() {
     if (quoted) { string(b, ch); return }
     if (ch == "}" || ch == "]") {
       if (fresh) printf "(none)"
-      pad = substr(pad, 3); fresh = 0; return
+      if (ch == "}") pad = substr(pad, 3)
+      fresh = list = 0; return
     }
-    if (fresh) printf "\n%s", pad
+    if (fresh && list == 0) printf "\n%s", pad
     fresh = ch == "{" || ch == "[" || ch == ","
-    if (fresh) { if (ch != ",") pad = pad "  " }
-    else if (ch == "\"") { quoted = 1; bar = word == "body:"; word = "" }
-    else if (ch == ":") { printf ": "; word = word ch }
+    if (ch == "{") pad = pad "  "
+    else if (ch == "[") list = 1
+    else if (ch == ",") { if (list) printf ", " }
+    else if (ch == "\"") { quoted = 1; bar = lines = body; body = 0; word = "" }
+    else if (ch == ":") { printf ": "; body = word == "body" }
     else utf8(b)
   }
   BEGIN {
@@ -66,7 +70,7 @@ show() {
       "1bca0 1bca3 1d173 1d17a 40000 1fffff", R, " ")
     for (i = 1; i <= ranges; i++) R[i] = hex(R[i])
     E["b"] = 8; E["t"] = 9; E["n"] = 10; E["f"] = 12; E["r"] = 13
-    if (mode == "text") { pad = "  "; bar = 1 }
+    if (mode == "text") { pad = "  "; bar = lines = 1 }
   }
   { for (f = 1; f <= NF; f++) if (mode == "text") utf8($f + 0); else json($f + 0) }
   END { if (more) broken(); print "" }'

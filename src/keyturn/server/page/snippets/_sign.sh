@@ -12,6 +12,13 @@ quote() {
   END { printf "\"" }'
 }
 
+# Blank lines can push a script's start off the screen, so `sign` gives its length.
+script_lines=
+show_with_script() {
+  show json <"$1" | tee "$work/shown"
+  script_lines=$(grep -c '^ *| ' "$work/shown" || true)
+}
+
 # sign QUESTION FIELD...: add who and when, print the statement, ask, and sign.
 sign() {
   local question=$1 approver reason size usual
@@ -36,6 +43,7 @@ sign() {
   [ "$size" -le 16384 ] || fail 'The statement is over 16 KiB. Shorten it.'
   printf '\n\nThe statement:'
   show json <"$work/statement"
+  [ -z "$script_lines" ] || printf '\nLines in the script above: %s' "$script_lines"
   confirm "$question"
   { printf 'DSSEv1 31 %s %s ' "$media" "$size"; cat "$work/statement"; } >"$work/message"
   openssl pkeyutl -sign -rawin -inkey <(pem) -in "$work/message" \

@@ -6,7 +6,7 @@
   [[ $(<"$work/template") =~ $name ]] || fail 'The template is damaged. Copy it again.'
   name=${BASH_REMATCH[1]}
   printf '\nThe template:'
-  show json <"$work/template"
+  show_with_script "$work/template"
   grant=grant-$(openssl rand -hex 16)
   sign "Sign, and switch this pre-approval on in $vault?" \
     '"type":"preApproval"' "\"grantId\":\"$grant\"" "\"templateName\":$name" \

@@ -1,12 +1,9 @@
 {% extends "_base.sh" %}
 {% block summary %}Make a signing key unless there is one, and pin it. Nothing is overwritten.{% endblock %}
 {% block main %}
-  local readable pin held
-  for readable in {{ vault.path }} {{ store.path }}; do
-    case $at in "$readable"/* | "$readable"-identity | "$readable"-trust)
-      fail "Your agent could read $place. Set KEYTURN_KEY to a place elsewhere." ;;
-    esac
-  done
+  local pin held
+  check_outside {{ vault.path }}
+  check_outside {{ store.path }}
   printf '\nSigning key: %s\nVault:       %s\n' "$place" "$vault"
   confirm 'Is that your vault? Make the key if there is none, and pin it?'
   if key=$(fetch_key 2>/dev/null) && [ -n "$key" ]; then
@@ -25,6 +22,26 @@
   echo "$signer is pinned as $pin. Go back to the page."
 {% endblock %}
 {% block parts %}
+check_outside() {
+  local own=$at readable=$1
+  if [[ $place != *://* && $1 == /* ]]; then
+    own=$(resolve "$place") readable=$(resolve "$1")
+  fi
+  case $own in "$readable"/* | "$readable"-identity | "$readable"-trust)
+    fail "Your agent could read $place. Set KEYTURN_KEY to a place elsewhere." ;;
+  esac
+}
+# Where a path leads, through linked folders and folders that are yet to be made.
+resolve() (
+  parent=$(dirname -- "$1") name=$(basename -- "$1")
+  if [ "$parent" = "$1" ]; then cd -P "$1" && pwd -P; exit; fi
+  parent=$(resolve "$parent")
+  case $name in
+    .) echo "$parent" ;;
+    ..) dirname "$parent" ;;
+    *) if cd -P "${parent%/}/$name" 2>/dev/null; then pwd -P; else echo "${parent%/}/$name"; fi ;;
+  esac
+)
 make_key() {
   key=$(openssl genpkey -algorithm ed25519 \
     ${KEYTURN_KEY_PASSPHRASE:+-aes-256-cbc -pass env:KEYTURN_KEY_PASSPHRASE})

@@ -1,14 +1,16 @@
 """Real Chromium, the real control plane and the real agent, with the page's snippets in bash."""
 
+import json
 import re
 import secrets
+import textwrap
 from contextlib import ExitStack
 
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
 from tests.support.page import BLOCK, NASTY, NASTY_SHOWN, SIGN, bash
-from tests.support.parties import Customer, Output
+from tests.support.parties import Customer, Output, b64
 from tests.support.processes import program
 from tests.support.world import World
 
@@ -131,3 +133,26 @@ def test_neither_a_private_key_nor_output_leaves_the_browser(tab, reader):
     expect(tab.locator("#signed")).to_contain_text("1 pinned key")
     assert len(posted) == 3
     assert not re.search("unreleased|PRIVATE", "".join(posted))
+
+
+def test_output_that_looks_like_a_signature_is_not_sent(tab, reader):
+    def sent_for(paste):
+        return tab.evaluate("text => signatureIn(text)", paste)
+
+    def block(value):
+        inside = textwrap.fill(b64(json.dumps(value).encode()), 64)
+        return f"-----BEGIN KEYTURN SIGNATURE-----\n{inside}\n-----END KEYTURN SIGNATURE-----\n"
+
+    tab.goto(reader.link)
+    ours = reader.site.customer.approve(reader.request)
+    other = ours | {"payloadType": "unreleased"}
+    for paste in ('| {"payload": "unreleased"}', json.dumps(other), block(other), "eyJunreleased"):
+        assert sent_for(paste) == "BEGIN KEYTURN SIGNATURE"
+    assert sent_for("u" * 86) == "A" * 86
+    for paste in (
+        f'| {{"payload": 1}}\n{json.dumps(ours | {"more": "unreleased"}, indent=2)}\nunreleased',
+        block(other) + textwrap.indent(block(ours), "me@host:~$ > ") + "unreleased",
+        block(ours).replace("\n", ""),
+        block(ours).split("-----")[2],
+    ):
+        assert json.loads(sent_for(paste)) == ours

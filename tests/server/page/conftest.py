@@ -1,7 +1,6 @@
 import pytest
 
 from tests.support.page import NASTY, Reader
-from tests.support.server import plane_fixture  # noqa: F401
 
 
 @pytest.fixture

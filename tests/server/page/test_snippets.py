@@ -13,8 +13,17 @@ from keyturn.customer.signing_key import open_key
 from keyturn.text import visible
 from tests.support.kubectl_exec import path_with_exec
 from tests.support.page import BLOCK, NASTY, NASTY_SHOWN, SIGN, bash, code_in
-from tests.support.parties import Output, canonical, digest_of, sha256, statement_of
+from tests.support.parties import (
+    Output,
+    canonical,
+    digest_of,
+    sha256,
+    statement_of,
+    template,
+    variable,
+)
 from tests.support.processes import program
+from tests.support.server import APP
 
 REFUSE = "yes\n" + SIGN
 
@@ -39,6 +48,20 @@ def test_an_approval_shows_hostile_text_and_signs_the_bytes_that_it_showed(reade
     (signed,) = map(statement_of, reader.consents())
     assert signed["commandSha256"] == sha256(canonical(reader.request))
     assert (signed["approver"], signed["reason"]) == (f"Zoë {NASTY}", f"{NASTY}\t\x7f")
+
+
+def test_only_the_script_gets_lines_and_their_count_comes_last(reader):
+    decoy = "\n" * 50 + "| true\n"
+    asked = template("df\n\ndu\n", name="padded", variables={"AT": variable()})
+    asked |= {"description": decoy, "sideEffects": ["body:", decoy, *[""] * 9, "| true"]}
+    reader.site.plane.post("/templates", {"appName": APP, "templates": [asked]})
+    request = reader.site.create(template="padded", vars={"AT": "/var\n"})
+    shown = reader.run("approve", page=reader.http.get(reader.site.links[request["cmdId"]]).text)
+    assert re.findall(r"(?m)^ *\| (.*)", shown) == ["df", "", "du"]
+    assert f"description: {visible(decoy)}\n" in shown
+    assert "dataAccess: (none)\n" in shown
+    assert "AT: /var<U+000A>\n" in shown
+    assert "Lines in the script above: 3\nSign, and let" in shown
 
 
 def test_a_terminal_hides_nothing_that_the_command_line_would_spell_out():
@@ -101,6 +124,18 @@ def test_key_set_up_makes_the_command_lines_own_key_and_overwrites_nothing(reade
     inside = reader.vault / "key.pem"
     assert "could read" in reader.run("key", "yes\n", status=1, KEYTURN_KEY=inside.as_uri())
     assert not inside.exists()
+
+
+def test_no_spelling_of_a_path_puts_a_key_in_the_vault(reader):
+    (link := reader.root / "link").symlink_to(reader.vault)
+    for vault, key in (
+        (reader.vault, "absent/../link/new/key"),
+        (link, f"{reader.vault.name}/key"),
+    ):
+        reader.report(pins=[], vault=vault.as_uri())
+        place = os.path.relpath(reader.root) + "/" + key
+        assert "could read" in reader.run("key", "yes\n", status=1, KEYTURN_KEY=place)
+    assert not list(reader.vault.iterdir())
 
 
 def test_the_private_key_is_in_no_arguments_environment_or_temporary_file(reader):

@@ -39,6 +39,12 @@ def test_the_page_is_locked_down_and_hostile_text_stays_text(reader):
     assert code_in(reply.text, "line-approve") == f"keyturn approve {reader.link}"
 
 
+def test_each_paste_box_warns_that_without_javascript_all_of_a_paste_is_sent(reader):
+    page = reader.page()
+    warned = re.findall("<noscript>[^/]*reaches the vendor[^/]*/p></noscript>\\s*<textarea", page)
+    assert len(warned) == page.count("<textarea") > 0
+
+
 def test_a_paste_is_read_as_people_give_it(reader):
     forms = [
         block,
@@ -127,7 +133,13 @@ def test_a_verdict_is_in_plain_words_and_a_blind_agent_asks_for_no_key(reader):
 
 
 @pytest.mark.parametrize(
-    "address", ["file:///a$(id)", "file:///a%0Ab", "file:///%00", "ssm:///a'b", "k8s://-n/b", NASTY]
+    "address",
+    [
+        *(f"file:///a{odd}b" for odd in ("$(id)", "%0A", "%00", "%5C", "%27", "%22")),
+        "ssm:///a'b",
+        "k8s://-n/b",
+        NASTY,
+    ],
 )
 def test_an_odd_address_never_reaches_a_shell(reader, address):
     reader.report(vault=address)
