@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from keyturn.ops.client import ControlPlane
-from keyturn.ops.retrieve import retrieve
+from keyturn.ops.retrieve import Wanted, retrieve
 from tests.benchmarks.measure import cpu_ticks_ms, interleaved, report, spawn_bash, timed
 from tests.support.world import World
 
@@ -32,7 +32,8 @@ class Vendor:
         return self._plane.create_command(app_name="shop", customer_name="acme", command="true")
 
     def collect(self, command):
-        with retrieve(self._plane, command, wait=True, tell=lambda _: None) as retrieved:
+        wanted = Wanted(command.name)
+        with retrieve(self._plane, command, wanted, wait=True, tell=lambda _: None) as retrieved:
             assert (retrieved.integrity.exit_code, retrieved.streams["stdout"].read()) == (0, b"")
 
     def one(self):

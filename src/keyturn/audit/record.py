@@ -1,6 +1,7 @@
 """Checks A1 to A6 over one command's audit record."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 from keyturn.audit import states
 from keyturn.audit.chain import Chain
@@ -10,10 +11,7 @@ from keyturn.protocol.encoding import Malformed, format_time
 from keyturn.protocol.log import Logged
 from keyturn.protocol.record import Record
 from keyturn.protocol.request import Request, read_request
-from keyturn.protocol.statements import (
-    ApplianceKey,
-    LogStatement,
-)
+from keyturn.protocol.statements import ApplianceKey, LogStatement
 
 _SHOWN_FIRST = ("commandApproval", "outputIntegrity", "outputApproval")
 
@@ -56,6 +54,15 @@ def verify_record(
         *_check_deadline(chain.passed.get("commandApproval")),
     )
     return Report(checks, record, request, chain.first.signer if chain.first else None)
+
+
+def require_name(report: Report, name: str) -> Report:
+    """A2, for a record that was looked up. Any record can be asked for by its cmdId."""
+    command = report.request.command if report.request else None
+    if command is None or name in (command.name, command.cmd_id):
+        return report
+    reason = f"it is of {command.cmd_id}, whose request has the name {command.name}, not {name}"
+    return replace(report, checks=(*report.checks, Check("name", "fail", "A2", reason)))
 
 
 def _read_request(record: Record) -> tuple[Request | None, list[Check]]:

@@ -53,10 +53,11 @@ def verify_and_show(
     strict: bool,
     output: Format,
     cmd_id: str | None = None,
+    name: str | None = None,
     more_checks: "Callable[[Report], list[Check]] | None" = None,
 ) -> None:
-    """`cmd_id` is the command that the record must be about. Exits with 1 if a check fails."""
-    from keyturn.audit import verify_bytes
+    """`cmd_id` and `name` say what the record must be about. Exits with 1 if a check fails."""
+    from keyturn.audit import require_name, verify_bytes
 
     report = verify_bytes(
         data,
@@ -65,6 +66,8 @@ def verify_and_show(
         customer_keys=customer_keys or (),
         strict=strict,
     )
+    if name is not None:
+        report = require_name(report, name)
     if more_checks:
         report = replace(report, checks=(*report.checks, *more_checks(report)))
     if output is Format.JSON:

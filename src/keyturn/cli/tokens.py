@@ -7,7 +7,7 @@ import typer
 
 from keyturn.cli.console import Format, OutputOption, group, say
 from keyturn.cli.ops.options import overlap_of
-from keyturn.cli.ops.tables import say_list
+from keyturn.cli.tables import say_list
 from keyturn.errors import BadInput
 
 if TYPE_CHECKING:

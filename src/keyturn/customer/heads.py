@@ -6,7 +6,7 @@ from datetime import UTC, datetime
 from functools import partial
 
 from keyturn.audit.history import Line
-from keyturn.customer.own_log import DamagedLog
+from keyturn.customer.own_log import READS_AT_ONCE, DamagedLog, log_lengths
 from keyturn.errors import Unavailable
 from keyturn.protocol import limits, names
 from keyturn.protocol.encoding import Malformed
@@ -14,8 +14,6 @@ from keyturn.protocol.envelope import Signed
 from keyturn.protocol.log import Entry, open_entry
 from keyturn.protocol.statements import LogStatement
 from keyturn.store import Store
-
-_READS_AT_ONCE = 8
 
 
 def newest_statements(store: Store) -> list[Signed[LogStatement]]:
@@ -28,22 +26,17 @@ def stored_lines(store: Store, tell: Callable[[int, int], None]) -> Iterator[Lin
     """Every file that each log should have, given its last one."""
     lengths = _lengths(store)
     done, total = 0, sum(lengths.values())
-    with ThreadPoolExecutor(_READS_AT_ONCE) as pool:
+    with ThreadPoolExecutor(READS_AT_ONCE) as pool:
         for key in sorted(lengths, key=lambda key: _ended_at(store, key, lengths[key])):
             seqs = range(lengths[key])
-            for start in seqs[::_READS_AT_ONCE]:
-                batch = seqs[start : start + _READS_AT_ONCE]
+            for start in seqs[::READS_AT_ONCE]:
+                batch = seqs[start : start + READS_AT_ONCE]
                 yield from pool.map(partial(_line, store, key), batch)
                 tell(done := done + len(batch), total)
 
 
 def _lengths(store: Store) -> dict[str, int]:
-    lengths: dict[str, int] = {}
-    for name in store.names(names.LOGS):
-        if (seq := names.entry_seq(name)) is not None:
-            key = name.split("/")[1]
-            lengths[key] = max(seq + 1, lengths.get(key, 0))
-    if not lengths:
+    if not (lengths := log_lengths(store)):
         raise Unavailable(f"{store.address} holds no log. Give your agent's store as --store.")
     return dict(sorted(lengths.items()))
 

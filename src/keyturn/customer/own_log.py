@@ -23,7 +23,7 @@ from keyturn.store import Store
 T = TypeVar("T")
 
 # A read is a round trip to S3, or a whole `kubectl exec`. boto3 keeps 10 connections.
-_READS_AT_ONCE = 8
+READS_AT_ONCE = 8
 
 
 class DamagedLog(Refused):
@@ -116,16 +116,25 @@ def find_log(store: Store, command: Command, hint: str | None) -> OwnLog:
 
 def all_entries(store: Store) -> Iterator[Logged[LogStatement]]:
     """Every appliance's log, oldest entry first, from one listing."""
-    last_seqs: dict[str, int] = {}
-    for name in store.names(names.LOGS):
-        if (seq := names.entry_seq(name)) is not None:
-            first = names.log_entry(name.split("/")[1], 0)
-            last_seqs[first] = max(seq, last_seqs.get(first, 0))
-    logs = [(log, last) for first, last in last_seqs.items() if (log := _open_log(store, first))]
+    logs = [
+        (log, length)
+        for key, length in log_lengths(store).items()
+        if (log := _open_log(store, names.log_entry(key, 0)))
+    ]
     if not logs:
         raise Unavailable(f"{store.address} holds no log. Set KEYTURN_STORE to your agent's store.")
-    for log, last_seq in logs:
-        yield from log.entries(range(1, last_seq + 1))
+    for log, length in logs:
+        yield from log.entries(range(1, length))
+
+
+def log_lengths(store: Store) -> dict[str, int]:
+    """By the digest of each appliance's key: how many entries its last file says there are."""
+    lengths: dict[str, int] = {}
+    for name in store.names(names.LOGS):
+        if (seq := names.entry_seq(name)) is not None:
+            key = name.split("/")[1]
+            lengths[key] = max(seq + 1, lengths.get(key, 0))
+    return lengths
 
 
 def _is_about(statement: LogStatement, cmd_id: str) -> bool:
@@ -150,7 +159,7 @@ def _read_ahead(read: Callable[[int], T], seqs: Iterable[int]) -> Iterator[T]:
         with ThreadPoolExecutor(size) as pool:
             results = [pool.submit(read, seq) for seq in batch]
         yield from (result.result() for result in results)
-        size = min(2 * size, _READS_AT_ONCE)
+        size = min(2 * size, READS_AT_ONCE)
 
 
 def _first_entries(store: Store, hint: str | None) -> Iterator[str]:

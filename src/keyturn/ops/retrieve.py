@@ -2,14 +2,14 @@
 
 import tempfile
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from typing import IO, cast
 
 from keyturn import web
-from keyturn.audit import Check, Report, verify_bytes
+from keyturn.audit import Check, Report, require_name, verify_bytes
 from keyturn.errors import KeyturnError, Refused, Unavailable
 from keyturn.ops import progress
 from keyturn.ops.client import ControlPlane
@@ -34,6 +34,15 @@ Spools = dict[Stream, IO[bytes]]
 
 
 @dataclass(frozen=True)
+class Wanted:
+    """What the user asked for, which the record must bear out."""
+
+    name: str
+    appliance_key: str | None = None
+    customer_keys: Sequence[str] = ()
+
+
+@dataclass(frozen=True)
 class Retrieved:
     integrity: OutputIntegrity
     payloads: Payloads
@@ -42,12 +51,17 @@ class Retrieved:
 
 @contextmanager
 def retrieve(
-    control_plane: ControlPlane, command: CommandView, *, wait: bool, tell: Callable[[str], None]
+    control_plane: ControlPlane,
+    command: CommandView,
+    wanted: Wanted,
+    *,
+    wait: bool,
+    tell: Callable[[str], None],
 ) -> Iterator[Retrieved]:
     if wait:
         command = progress.wait_for_end(control_plane, command, tell)
     progress.require_release(command)
-    integrity, payloads = _signed_for(control_plane.record(command.cmd_id), command.cmd_id)
+    integrity, payloads = _signed_for(control_plane.record(command.cmd_id), command.cmd_id, wanted)
     with (
         tempfile.SpooledTemporaryFile(_MEMORY_BYTES) as stdout,
         tempfile.SpooledTemporaryFile(_MEMORY_BYTES) as stderr,
@@ -113,8 +127,15 @@ class _NotFetched(Unavailable):
     """The agent may be able to mend this, with a fresh link or another upload."""
 
 
-def _signed_for(record: bytes, cmd_id: str) -> tuple[OutputIntegrity, Payloads]:
-    report = verify_bytes(record, cmd_id=cmd_id, appliance_key=None, customer_keys=(), strict=True)
+def _signed_for(record: bytes, cmd_id: str, wanted: Wanted) -> tuple[OutputIntegrity, Payloads]:
+    report = verify_bytes(
+        record,
+        cmd_id=cmd_id,
+        appliance_key=wanted.appliance_key,
+        customer_keys=wanted.customer_keys,
+        strict=True,
+    )
+    report = require_name(report, wanted.name)
     if not (report.ok and report.record and report.record.state == "Completed"):
         causes = [f"{check.name}: {check.reason}" for check in report.failures]
         raise Refused(

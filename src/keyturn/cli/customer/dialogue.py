@@ -52,7 +52,8 @@ class Dialogue:
         consent = self._signer.author().command_decision(request, "approve")
         warnings = self._warnings(consent, request)
         show.request(request.command)
-        self._link.send(self._signer.sign(consent, "Let this command run?", warnings).envelope)
+        question = _with_script_length(request, "Let this command run?")
+        self._link.send(self._signer.sign(consent, question, warnings).envelope)
         say(f"Approved {consent.cmd_id}. Once it has run, `keyturn review LINK` shows the output.")
 
     def reject(self) -> None:
@@ -106,7 +107,8 @@ class Dialogue:
         consent = self._signer.author().pre_approval(request, terms)
         warnings = self._warnings(consent, request)
         show.grant(request.command.template, consent)
-        signed = self._signer.sign(consent, "Pre-approve this template?", warnings)
+        question = _with_script_length(request, "Pre-approve this template?")
+        signed = self._signer.sign(consent, question, warnings)
         # The switch comes last, so that a grant which ends in an error is not in force.
         self._link.send(signed.envelope)
         switches.switch_on(self._vault, signed)
@@ -149,6 +151,10 @@ class Dialogue:
         switches.revoke(self._vault, cmd_id)
         say(f"Revoked {cmd_id} in {self._vault.address}")
         warn_if_unused(self._vault)
+
+
+def _with_script_length(request: Request, question: str) -> str:
+    return f"The script has {show.script_length(request.command.template)}. {question}"
 
 
 def _find_log(store: Store, claim: Claim) -> OwnLog:

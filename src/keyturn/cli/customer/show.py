@@ -72,6 +72,12 @@ def statement(consent: Consent) -> None:
     _section("The statement to sign", rows)
 
 
+def script_length(template: Template) -> str:
+    """Beside the question, it shows whether blank lines have pushed the start off the screen."""
+    lines = template.body.removesuffix("\n").count("\n") + 1
+    return f"{lines:,} line{'' if lines == 1 else 's'}"
+
+
 def _template_rows(template: Template) -> Iterator[Row]:
     yield "Template", f"{template.name}: {template.description}"
     yield "Tier", template.tier
@@ -88,9 +94,7 @@ def _variables_and_script(template: Template, headings: Mapping[str, str]) -> No
             if about := "; ".join(_about(variable)):
                 say(f"      {about}")
         say()
-    # The count tells a reader if blank lines have pushed the start off the screen.
-    lines = template.body.removesuffix("\n").count("\n") + 1
-    say(f"Script ({lines:,} line{'' if lines == 1 else 's'})")
+    say(f"Script ({script_length(template)})")
     say_block(template.body)
     say()
 

@@ -7,6 +7,7 @@ import typer
 
 from keyturn.cli.console import Format, OutputOption, group, note, say, say_json
 from keyturn.cli.ops import options
+from keyturn.cli.ops.connection import Connect, connected
 from keyturn.cli.report import ApplianceKeyOption, CustomerKeyOption, verify_and_show
 from keyturn.errors import BadInput
 
@@ -15,13 +16,11 @@ if TYPE_CHECKING:
 
 app = group("Check a command's signed record, or save it.")
 
-TargetOption = Annotated[
-    Path | None, typer.Option(metavar="PATH", help="Write it here, not to standard output.")
-]
-
 
 @app.command()
+@connected
 def verify(
+    connect: Connect,
     command_name: options.AnyCommandOption = None,
     app_name: options.AnyAppOption = None,
     customer_name: options.AnyCustomerOption = None,
@@ -36,24 +35,20 @@ def verify(
     appliance_key: ApplianceKeyOption = None,
     customer_keys: CustomerKeyOption = None,
     output: OutputOption = Format.TEXT,
-    url: options.ControlPlaneOption = None,
-    token: options.TokenOption = None,
-    allow_http: options.AllowHttpOption = False,
 ) -> None:
     """Check every signature and digest in a command's record."""
 
     def check_blobs(report: "Report") -> "list[Check]":
         from keyturn.ops import retrieve
 
-        with options.connect(url, token, allow_http) as control_plane:
-            return retrieve.check_blobs(control_plane, report, note)
+        return retrieve.check_blobs(connect(), report, note)
 
     if file is not None:
         data, cmd_id = _read(file, command_name), command_name
     elif command_name is not None:
-        with options.connect(url, token, allow_http) as control_plane:
-            cmd_id = control_plane.find_command(app_name, customer_name, command_name).cmd_id
-            data = control_plane.record(cmd_id)
+        control_plane = connect()
+        cmd_id = control_plane.find_command(app_name, customer_name, command_name).cmd_id
+        data = control_plane.record(cmd_id)
     else:
         raise BadInput("no record is named. Give --app-name and --command-name, or --file.")
     verify_and_show(
@@ -63,29 +58,29 @@ def verify(
         strict=strict,
         output=output,
         cmd_id=cmd_id,
+        name=command_name,
         more_checks=check_blobs if blobs else None,
     )
 
 
 @app.command()
+@connected
 def export(
+    connect: Connect,
     command_name: options.CommandOption,
     app_name: options.AnyAppOption = None,
     customer_name: options.AnyCustomerOption = None,
-    file: TargetOption = None,
+    file: options.TargetOption = None,
     output: OutputOption = Format.TEXT,
-    url: options.ControlPlaneOption = None,
-    token: options.TokenOption = None,
-    allow_http: options.AllowHttpOption = False,
 ) -> None:
     """Write a command's record as JSON, for `verify --file`."""
     import json
 
     from keyturn.protocol.encoding import load_json
 
-    with options.connect(url, token, allow_http) as control_plane:
-        command = control_plane.find_command(app_name, customer_name, command_name)
-        record = load_json(control_plane.record(command.cmd_id))
+    control_plane = connect()
+    command = control_plane.find_command(app_name, customer_name, command_name)
+    record = load_json(control_plane.record(command.cmd_id))
     if file is None:
         say_json(record)
         return

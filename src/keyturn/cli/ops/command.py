@@ -7,8 +7,9 @@ import typer
 
 from keyturn.cli.console import Format, OutputOption, group, note, say, say_json, say_table
 from keyturn.cli.ops import options, streams
-from keyturn.cli.ops.tables import say_list
-from keyturn.cli.report import result_in_words
+from keyturn.cli.ops.connection import Connect, connected
+from keyturn.cli.report import ApplianceKeyOption, CustomerKeyOption, result_in_words
+from keyturn.cli.tables import say_list
 from keyturn.errors import BadInput
 
 app = group("Ask a customer to run something, and get its output.")
@@ -31,7 +32,9 @@ class Permissions(StrEnum):
 
 
 @app.command()
+@connected
 def create(
+    connect: Connect,
     app_name: options.AppOption,
     customer_name: options.CustomerOption,
     command_name: Annotated[
@@ -51,9 +54,6 @@ def create(
         str, typer.Option(metavar="DURATION", help="How long the customer has to approve it.")
     ] = "7d",
     output: OutputOption = Format.TEXT,
-    url: options.ControlPlaneOption = None,
-    token: options.TokenOption = None,
-    allow_http: options.AllowHttpOption = False,
 ) -> None:
     """Request a command, and print the link to send to the customer."""
     from keyturn.ops import parsing
@@ -61,35 +61,33 @@ def create(
 
     if (template is None) == (command is None):
         raise BadInput("say what to run with either --template or --command.")
-    with options.connect(url, token, allow_http) as control_plane:
-        created = control_plane.create_command(
-            app_name=app_name,
-            customer_name=customer_name,
-            name=command_name,
-            template=template,
-            command=command,
-            vars=parsing.variables(values or []),
-            permissions=permissions.value if permissions else None,
-            reason=reason,
-            approval_seconds=parsing.seconds("--timeout", timeout, APPROVAL_WINDOW.days * 86_400),
-        ).model_dump()
-    _say_link(created, output)
+    created = connect().create_command(
+        app_name=app_name,
+        customer_name=customer_name,
+        name=command_name,
+        template=template,
+        command=command,
+        vars=parsing.variables(values or []),
+        permissions=permissions.value if permissions else None,
+        reason=reason,
+        approval_seconds=parsing.seconds("--timeout", timeout, APPROVAL_WINDOW.days * 86_400),
+    )
+    _say_link(created.model_dump(), output)
 
 
 @app.command()
+@connected
 def new_link(
+    connect: Connect,
     command_name: options.CommandOption,
     app_name: options.AnyAppOption = None,
     customer_name: options.AnyCustomerOption = None,
     output: OutputOption = Format.TEXT,
-    url: options.ControlPlaneOption = None,
-    token: options.TokenOption = None,
-    allow_http: options.AllowHttpOption = False,
 ) -> None:
     """Print a new link for a command. Its earlier links stop working."""
-    with options.connect(url, token, allow_http) as control_plane:
-        found = control_plane.find_command(app_name, customer_name, command_name)
-        linked = control_plane.replace_link(found.cmd_id)
+    control_plane = connect()
+    found = control_plane.find_command(app_name, customer_name, command_name)
+    linked = control_plane.replace_link(found.cmd_id)
     note("Its earlier links no longer work. What was signed through them still counts.")
     _say_link(linked.model_dump(), output)
 
@@ -105,57 +103,56 @@ def _say_link(created: dict[str, object], output: Format) -> None:
 
 
 @app.command("list")
+@connected
 def list_commands(
+    connect: Connect,
     app_name: options.AnyAppOption = None,
     customer_name: options.AnyCustomerOption = None,
     output: OutputOption = Format.TEXT,
-    url: options.ControlPlaneOption = None,
-    token: options.TokenOption = None,
-    allow_http: options.AllowHttpOption = False,
 ) -> None:
     """List commands, newest first."""
-    with options.connect(url, token, allow_http) as control_plane:
-        say_list("commands", control_plane.commands(app_name, customer_name), _COLUMNS, output)
+    say_list("commands", connect().commands(app_name, customer_name), _COLUMNS, output)
 
 
 @app.command()
+@connected
 def retrieve(
+    connect: Connect,
     command_name: options.CommandOption,
     app_name: options.AnyAppOption = None,
     customer_name: options.AnyCustomerOption = None,
     wait: Annotated[bool, typer.Option("--wait", help="Wait until it is released.")] = False,
+    appliance_key: ApplianceKeyOption = None,
+    customer_keys: CustomerKeyOption = None,
     output: OutputOption = Format.TEXT,
-    url: options.ControlPlaneOption = None,
-    token: options.TokenOption = None,
-    allow_http: options.AllowHttpOption = False,
 ) -> None:
     """Print released output, once it is checked against the appliance's signature."""
-    from keyturn.ops.retrieve import retrieve
+    from keyturn.ops.retrieve import Wanted, retrieve
 
-    with options.connect(url, token, allow_http) as control_plane:
-        command = control_plane.find_command(app_name, customer_name, command_name)
-        with retrieve(control_plane, command, wait=wait, tell=note) as retrieved:
-            if output is Format.JSON:
-                streams.print_as_json(retrieved)
-            else:
-                streams.print_as_they_are(retrieved)
-                note(f"{command.name}: {result_in_words(retrieved.integrity)}")
+    wanted = Wanted(command_name, appliance_key, customer_keys or ())
+    control_plane = connect()
+    command = control_plane.find_command(app_name, customer_name, command_name)
+    with retrieve(control_plane, command, wanted, wait=wait, tell=note) as retrieved:
+        if output is Format.JSON:
+            streams.print_as_json(retrieved)
+        else:
+            streams.print_as_they_are(retrieved)
+            note(f"{command.name}: {result_in_words(retrieved.integrity)}")
 
 
 @app.command()
+@connected
 def cancel(
+    connect: Connect,
     command_name: options.CommandOption,
     app_name: options.AnyAppOption = None,
     customer_name: options.AnyCustomerOption = None,
     output: OutputOption = Format.TEXT,
-    url: options.ControlPlaneOption = None,
-    token: options.TokenOption = None,
-    allow_http: options.AllowHttpOption = False,
 ) -> None:
     """Withdraw a command, or stop it if it is running."""
-    with options.connect(url, token, allow_http) as control_plane:
-        found = control_plane.find_command(app_name, customer_name, command_name)
-        command = control_plane.cancel(found.cmd_id)
+    control_plane = connect()
+    found = control_plane.find_command(app_name, customer_name, command_name)
+    command = control_plane.cancel(found.cmd_id)
     if output is Format.JSON:
         say_json(command.model_dump())
     elif command.state == "Executing":

@@ -13,7 +13,7 @@ import typer
 from keyturn.cli.console import Format, OutputOption, group, note, say, say_json
 from keyturn.cli.customer.settings import store_at
 from keyturn.cli.ops import options
-from keyturn.cli.ops.audit import TargetOption
+from keyturn.cli.ops.connection import Connect, connected
 from keyturn.cli.report import CustomerKeyOption, fingerprint
 from keyturn.errors import BadInput, Refused
 
@@ -64,7 +64,9 @@ _StrictOption = Annotated[
 
 
 @app.command()
+@connected
 def verify(
+    connect: Connect,
     app_name: options.AnyAppOption = None,
     customer_name: options.AnyCustomerOption = None,
     file: _FileOption = None,
@@ -74,9 +76,6 @@ def verify(
     appliance_keys: _ApplianceKeysOption = None,
     customer_keys: CustomerKeyOption = None,
     output: OutputOption = Format.TEXT,
-    url: options.ControlPlaneOption = None,
-    token: options.TokenOption = None,
-    allow_http: options.AllowHttpOption = False,
 ) -> None:
     """Check every entry of an install's logs, and list what ran and on whose consent."""
     from keyturn.audit.expected import Expected
@@ -96,37 +95,36 @@ def verify(
                 note("warning: a log has no names in it. Compare the install that is reported.")
             _verify(_local_lines(file, store, tell), expect(None), output, bar)
         elif app_name is not None and customer_name is not None:
-            with options.connect(url, token, allow_http) as control_plane:
-                install = control_plane.install(app_name, customer_name)
-                lines = history.numbered(history.fetch(control_plane, install, tell))
-                _verify(lines, expect(install.install_id), output, bar)
+            control_plane = connect()
+            install = control_plane.install(app_name, customer_name)
+            lines = history.numbered(history.fetch(control_plane, install, tell))
+            _verify(lines, expect(install.install_id), output, bar)
         else:
             raise BadInput("no log is named. Give --app-name and --customer-name, or --file.")
 
 
 @app.command()
+@connected
 def export(
+    connect: Connect,
     app_name: options.AppOption,
     customer_name: options.CustomerOption,
-    file: TargetOption = None,
+    file: options.TargetOption = None,
     output: OutputOption = Format.TEXT,
-    url: options.ControlPlaneOption = None,
-    token: options.TokenOption = None,
-    allow_http: options.AllowHttpOption = False,
 ) -> None:
     """Write an install's logs as JSON Lines, earlier appliances first, for `verify --file`."""
     from keyturn.ops import history
 
-    with options.connect(url, token, allow_http) as control_plane:
-        install = control_plane.install(app_name, customer_name)
-        if not install.appliances:
-            raise Refused(f"{install.install_id} has no log yet. Start its agent first.")
-        if file is None:
-            for entry in history.fetch(control_plane, install, _tell_no_one):
-                typer.echo(entry)
-            return
-        with _progress("Exporting") as tell:
-            history.save(history.fetch(control_plane, install, tell), file)
+    control_plane = connect()
+    install = control_plane.install(app_name, customer_name)
+    if not install.appliances:
+        raise Refused(f"{install.install_id} has no log yet. Start its agent first.")
+    if file is None:
+        for entry in history.fetch(control_plane, install, _tell_no_one):
+            typer.echo(entry)
+        return
+    with _progress("Exporting") as tell:
+        history.save(history.fetch(control_plane, install, tell), file)
     entries = history.length(install)
     if output is Format.JSON:
         say_json({"installId": install.install_id, "entries": entries, "file": str(file)})
@@ -147,7 +145,7 @@ def _local_lines(file: Path | None, store: str | None, tell: "Progress") -> "Ite
 
 def _verify(lines: "Iterator[Line]", expected: "Expected", output: Format, bar: ExitStack) -> None:
     from keyturn.audit.history import verify_history
-    from keyturn.cli import history_report
+    from keyturn.cli.ops import history_report
     from keyturn.ops.listing import spooled
 
     keep, show = {

@@ -7,7 +7,8 @@ import typer
 
 from keyturn.cli.console import Format, OutputOption, group, note, say, say_json, say_table
 from keyturn.cli.ops import options
-from keyturn.cli.ops.tables import say_list
+from keyturn.cli.ops.connection import Connect, connected
+from keyturn.cli.tables import say_list
 
 if TYPE_CHECKING:
     from keyturn.protocol.vendor import InstallDetail
@@ -26,7 +27,9 @@ _COLUMNS = {
 
 
 @app.command()
+@connected
 def create(
+    connect: Connect,
     app_name: options.AppOption,
     customer_name: options.CustomerOption,
     agent_image: Annotated[
@@ -37,9 +40,6 @@ def create(
         str | None, typer.Option(envvar="KEYTURN_RUNNER_IMAGE", metavar="IMAGE", help="Likewise.")
     ] = None,
     output: OutputOption = Format.TEXT,
-    url: options.ControlPlaneOption = None,
-    token: options.TokenOption = None,
-    allow_http: options.AllowHttpOption = False,
 ) -> None:
     """Make an install, and print the commands that start its agent."""
     from keyturn.ops import setup
@@ -48,8 +48,7 @@ def create(
         setup.image("--agent-image", agent_image, setup.AGENT_IMAGE),
         setup.image("--runner-image", runner_image, setup.RUNNER_IMAGE),
     )
-    with options.connect(url, token, allow_http) as control_plane:
-        install = control_plane.create_install(app_name=app_name, customer_name=customer_name)
+    install = connect().create_install(app_name=app_name, customer_name=customer_name)
     helm, stack = setup.helm(install, *images), setup.cloud_formation(install, *images)
     if output is Format.JSON:
         scripts = {"helm": "\n".join(helm), "cloudFormation": "\n".join(stack)}
@@ -73,22 +72,21 @@ def _say_step(heading: str, lines: list[str]) -> None:
 
 
 @app.command()
+@connected
 def rotate_token(
+    connect: Connect,
     app_name: options.AppOption,
     customer_name: options.CustomerOption,
     overlap: Annotated[
         str, typer.Option(metavar="DURATION", help="How long the old one works. After a leak, 0.")
     ] = "7d",
     output: OutputOption = Format.TEXT,
-    url: options.ControlPlaneOption = None,
-    token: options.TokenOption = None,
-    allow_http: options.AllowHttpOption = False,
 ) -> None:
     """Print a new install token. The old one works on while the customer swaps it."""
     seconds = int(options.overlap_of(overlap).total_seconds())
-    with options.connect(url, token, allow_http) as control_plane:
-        install = control_plane.install(app_name, customer_name)
-        rotated = control_plane.rotate_token(install.install_id, overlap_seconds=seconds)
+    control_plane = connect()
+    install = control_plane.install(app_name, customer_name)
+    rotated = control_plane.rotate_token(install.install_id, overlap_seconds=seconds)
     if output is Format.JSON:
         say_json(rotated.model_dump())
         return
@@ -99,34 +97,30 @@ def rotate_token(
 
 
 @app.command("list")
+@connected
 def list_installs(
+    connect: Connect,
     app_name: options.AnyAppOption = None,
     customer_name: options.AnyCustomerOption = None,
     output: OutputOption = Format.TEXT,
-    url: options.ControlPlaneOption = None,
-    token: options.TokenOption = None,
-    allow_http: options.AllowHttpOption = False,
 ) -> None:
     """List installs."""
-    with options.connect(url, token, allow_http) as control_plane:
-        installs = control_plane.installs(app_name, customer_name)
+    installs = connect().installs(app_name, customer_name)
     say_list("installs", installs, _COLUMNS, output)
     if output is Format.TEXT and any(install.key_changed_at for install in installs):
         note("A changed key is a rebuilt agent, or a stolen token. Check it with the customer.")
 
 
 @app.command()
+@connected
 def show(
+    connect: Connect,
     app_name: options.AppOption,
     customer_name: options.CustomerOption,
     output: OutputOption = Format.TEXT,
-    url: options.ControlPlaneOption = None,
-    token: options.TokenOption = None,
-    allow_http: options.AllowHttpOption = False,
 ) -> None:
     """Show an install's keys, and what its agent last reported."""
-    with options.connect(url, token, allow_http) as control_plane:
-        install = control_plane.install(app_name, customer_name)
+    install = connect().install(app_name, customer_name)
     if output is Format.JSON:
         say_json(install.model_dump())
     else:

@@ -1,46 +1,10 @@
 """The flags that `ops` commands share."""
 
 from datetime import timedelta
-from typing import TYPE_CHECKING, Annotated
+from pathlib import Path
+from typing import Annotated
 
 import typer
-
-from keyturn.errors import BadInput
-
-if TYPE_CHECKING:
-    from keyturn.ops.client import ControlPlane
-
-_PANEL = "Settings"
-
-ControlPlaneOption = Annotated[
-    str | None,
-    typer.Option(
-        "--control-plane",
-        envvar="KEYTURN_CONTROL_PLANE",
-        metavar="URL",
-        help="The control plane's address.",
-        rich_help_panel=_PANEL,
-    ),
-]
-TokenOption = Annotated[
-    str | None,
-    typer.Option(
-        "--vendor-token",
-        envvar="KEYTURN_VENDOR_TOKEN",
-        metavar="TOKEN",
-        help="From `keyturn server token`. Other users can see a flag, so prefer the variable.",
-        rich_help_panel=_PANEL,
-    ),
-]
-AllowHttpOption = Annotated[
-    bool,
-    typer.Option(
-        "--allow-http",
-        envvar="KEYTURN_ALLOW_HTTP",
-        help="Allow plain HTTP beyond loopback.",
-        rich_help_panel=_PANEL,
-    ),
-]
 
 _APP = typer.Option("--app-name", metavar="NAME", help="Your app.")
 _CUSTOMER = typer.Option("--customer-name", metavar="NAME", help="The customer who runs it.")
@@ -52,16 +16,9 @@ CustomerOption = Annotated[str, _CUSTOMER]
 AnyCustomerOption = Annotated[str | None, _CUSTOMER]
 CommandOption = Annotated[str, _COMMAND]
 AnyCommandOption = Annotated[str | None, _COMMAND]
-
-
-def connect(url: str | None, token: str | None, allow_http: bool) -> "ControlPlane":
-    from keyturn.ops.client import ControlPlane
-
-    if not url:
-        raise BadInput("no control plane is named. Set KEYTURN_CONTROL_PLANE to its address.")
-    if not token:
-        raise BadInput("KEYTURN_VENDOR_TOKEN is not set. `keyturn server token` makes one.")
-    return ControlPlane(url, token, allow_http=allow_http)
+TargetOption = Annotated[
+    Path | None, typer.Option(metavar="PATH", help="Write it here, not to standard output.")
+]
 
 
 def overlap_of(text: str) -> timedelta:

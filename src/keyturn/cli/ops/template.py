@@ -8,7 +8,8 @@ import typer
 
 from keyturn.cli.console import Format, OutputOption, group, say, say_block, say_json, say_table
 from keyturn.cli.ops import options
-from keyturn.cli.ops.tables import say_list
+from keyturn.cli.ops.connection import Connect, connected
+from keyturn.cli.tables import say_list
 from keyturn.errors import BadInput
 
 if TYPE_CHECKING:
@@ -20,7 +21,9 @@ _COLUMNS = {"TEMPLATE": "name", "VERSION": "version", "TIER": "tier"}
 
 
 @app.command("import")
+@connected
 def import_templates(
+    connect: Connect,
     app_name: options.AppOption,
     paths: Annotated[
         list[Path] | None, typer.Argument(metavar="PATH...", help="Files, or folders of .sh files.")
@@ -30,9 +33,6 @@ def import_templates(
         bool, typer.Option("--builtin", help="Import the templates that come with Keyturn.")
     ] = False,
     output: OutputOption = Format.TEXT,
-    url: options.ControlPlaneOption = None,
-    token: options.TokenOption = None,
-    allow_http: options.AllowHttpOption = False,
 ) -> None:
     """Import template files: all of them, or none if one is faulty."""
     from keyturn.ops.template_files import BUILTIN, read_all
@@ -40,37 +40,32 @@ def import_templates(
     templates = read_all([*(paths or []), *(file or []), *([BUILTIN] if builtin else [])])
     if not templates:
         raise BadInput("there is nothing to import. Name a file or a folder, or pass --builtin.")
-    with options.connect(url, token, allow_http) as control_plane:
-        imported = control_plane.import_templates(app_name=app_name, templates=templates)
+    imported = connect().import_templates(app_name=app_name, templates=templates)
     say_list("templates", imported, _COLUMNS | {"CHANGED": "changed"}, output)
 
 
 @app.command("list")
+@connected
 def list_templates(
+    connect: Connect,
     app_name: options.AppOption,
     output: OutputOption = Format.TEXT,
-    url: options.ControlPlaneOption = None,
-    token: options.TokenOption = None,
-    allow_http: options.AllowHttpOption = False,
 ) -> None:
     """List the newest version of each template."""
-    with options.connect(url, token, allow_http) as control_plane:
-        templates = control_plane.templates(app_name)
+    templates = connect().templates(app_name)
     say_list("templates", templates, _COLUMNS | {"DESCRIPTION": "description"}, output)
 
 
 @app.command()
+@connected
 def show(
+    connect: Connect,
     app_name: options.AppOption,
     template: Annotated[str, typer.Option(metavar="NAME", help="The template's name.")],
     output: OutputOption = Format.TEXT,
-    url: options.ControlPlaneOption = None,
-    token: options.TokenOption = None,
-    allow_http: options.AllowHttpOption = False,
 ) -> None:
     """Show a template, its versions and its pre-approvals."""
-    with options.connect(url, token, allow_http) as control_plane:
-        detail = control_plane.template(app_name, template)
+    detail = connect().template(app_name, template)
     if output is Format.JSON:
         say_json(detail.model_dump())
         return

@@ -59,6 +59,17 @@ def test_the_vendors_text_stays_visible_text(desk):
         assert "\nWhy" not in out
 
 
+@pytest.mark.parametrize("command", ["approve", "grant"])
+def test_only_the_script_gets_lines_and_their_count_is_beside_the_question(desk, command):
+    variables = {"X": parties.variable(default="x\n")}
+    template = parties.template("rm x" + "\n" * 99 + "df\n", variables=variables)
+    desk.ask(template | {"description": "\n| decoy"}, vars={"X": "x\n"})
+    done = desk.keyturn(command, desk.link, stdin="y\n")
+    assert "<U+000A>| decoy" in done.out
+    assert '"x<U+000A>"' in done.out
+    assert "The script has 100 lines. " in done.err.splitlines()[-1]
+
+
 @pytest.mark.parametrize("command", ["approve", "reject", "grant"])
 @pytest.mark.parametrize(("answer", "status"), [("n\n", 1), ("\n", 1), ("", 2)])
 def test_nothing_happens_without_a_yes(desk, command, answer, status):

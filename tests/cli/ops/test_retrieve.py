@@ -9,6 +9,7 @@ from http.server import BaseHTTPRequestHandler, HTTPServer
 import pytest
 
 from keyturn.ops import progress, retrieve
+from keyturn.ops.api import Api
 from keyturn.ops.client import ControlPlane as Client
 from keyturn.protocol.codes import in_words
 from tests.support.parties import Output, sha256
@@ -104,6 +105,43 @@ def test_a_record_that_does_not_verify_gives_no_output(site, fetch):
     assert (done.out, "does not verify" in done.err) == ("", True)
 
 
+def test_output_is_shown_only_under_the_keys_that_are_expected(site, fetch):
+    request = released(site, b"secret")
+    keys = {"--appliance-key": site.appliance, "--customer-key": site.customer}
+    for flag, party in keys.items():
+        assert fetch(request, flag, party.fingerprint).out == "secret"
+        refused = fetch(request, flag, "0" * 64, status=1)
+        assert (refused.out, "does not verify" in refused.err) == ("", True)
+
+
+@pytest.mark.parametrize("verb", [("retrieve",), ("audit", "verify")])
+def test_another_command_cannot_pass_for_the_one_asked_for(site, ops, monkeypatch, verb):
+    asked, other = site.create(name="asked")["cmdId"], released(site, b"secret")["cmdId"]
+    honest = Api.call
+
+    def swapped(api, method, path, *rest):
+        path = path.replace(asked, other).replace("name=asked", "name=job")
+        return honest(api, method, path, *rest)
+
+    monkeypatch.setattr(Api, "call", swapped)
+    where = ("--customer-name", site.view({"cmdId": asked})["customerName"])
+    for name, cause in ((asked, f"and gave {other}"), ("asked", "has the name job, not asked")):
+        done = ops("command", *verb, *where, "--command-name", name, status=1)
+        assert (cause in done.out + done.err, "secret" in done.out) == (True, False)
+
+
+def test_a_wait_cannot_end_on_another_command(site, fetch, monkeypatch):
+    asked, other = site.create(), released(site, b"secret")["cmdId"]
+    honest = Api.call
+
+    def swapped(api, method, path, *rest):
+        return honest(api, method, path.replace(f"{asked['cmdId']}?", f"{other}?"), *rest)
+
+    monkeypatch.setattr(Api, "call", swapped)
+    done = fetch(asked, "--wait", status=1)
+    assert (done.out, f"and gave {other}" in done.err) == ("", True)
+
+
 def test_without_a_release_the_reason_is_given(site, fetch):
     waiting, cancelled, rejected, withheld = (site.create() for _ in range(4))
     site.poll(status=status(verdicts=[verdict(waiting, "paused", "grant-expired")]))
@@ -131,8 +169,9 @@ def test_a_wait_tells_each_step_and_outlasts_a_restart(tmp_path, monkeypatch):
     def wait(plane, request):
         with Client(plane.url, plane.token, allow_http=False) as client:
             command = client.find_command(None, None, request["cmdId"])
-            with retrieve.retrieve(client, command, wait=True, tell=told.append) as retrieved:
-                return retrieved.streams["stdout"].read()
+            wanted = retrieve.Wanted(command.name)
+            with retrieve.retrieve(client, command, wanted, wait=True, tell=told.append) as got:
+                return got.streams["stdout"].read()
 
     def hear(words):
         wait_for(lambda: told and words in told[-1], words)

@@ -1,0 +1,111 @@
+"""Calling the control plane. The vendor token goes there and nowhere else."""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TypeVar
+from urllib.parse import urlencode
+
+from pydantic import ValidationError
+
+from keyturn import web
+from keyturn.errors import BadInput, Refused, Unavailable
+from keyturn.protocol import limits
+from keyturn.protocol.encoding import Malformed
+from keyturn.protocol.model import Message, explain
+from keyturn.protocol.vendor import Page
+
+M = TypeVar("M", bound=Message)
+Query = dict[str, str | float | None]
+
+
+class Api:
+    def __init__(self, url: str, token: str, *, allow_http: bool) -> None:
+        if not re.fullmatch("[!-~]+", token := token.strip()):
+            raise BadInput("KEYTURN_VENDOR_TOKEN is not a token. `keyturn server token` makes one.")
+        try:
+            self._client = web.Client(url.strip(), allow_http=allow_http)
+        except BadInput as error:
+            raise BadInput(f"KEYTURN_CONTROL_PLANE: {error}") from None
+        self._headers = {"Authorization": f"Bearer {token}"}
+
+    def close(self) -> None:
+        self._client.close()
+
+    def download(self, path: str) -> Iterator[bytes]:
+        return self._client.download("/v1" + path, self._headers)
+
+    def order(
+        self,
+        path: str,
+        shape: type[Message],
+        fields: dict[str, object],
+        reply: type[M],
+        headers: dict[str, str] | None = None,
+    ) -> M:
+        try:
+            body = shape.model_validate(fields).to_json()
+        except ValidationError as error:
+            raise BadInput(f"{explain(error)}. Mend that and try again.") from None
+        return self.ask("POST", path, reply, body=body, headers=headers)
+
+    def all_pages(self, path: str, query: Query, shape: type[Page[M]]) -> list[M]:
+        page = self.ask("GET", with_query(path, query), shape)
+        items = list(page.items)
+        while page.next is not None:
+            page = self.ask("GET", with_query(path, query | {"after": page.next}), shape)
+            items += page.items
+        return items
+
+    def ask(
+        self,
+        method: str,
+        path: str,
+        reply: type[M],
+        *,
+        body: bytes | None = None,
+        wait: float = 0,
+        headers: dict[str, str] | None = None,
+    ) -> M:
+        try:
+            return reply.from_json(self.call(method, path, body, wait, headers))
+        except Malformed as error:
+            raise Unavailable(
+                f"cannot read the reply of {self._client.origin}: {error}. "
+                "Check that it is a Keyturn control plane."
+            ) from None
+
+    def call(
+        self,
+        method: str,
+        path: str,
+        body: bytes | None = None,
+        wait: float = 0,
+        headers: dict[str, str] | None = None,
+    ) -> bytes:
+        with _in_the_servers_words():
+            return self._client.call(
+                method,
+                "/v1" + path,
+                body=body,
+                headers=self._headers | (headers or {}),
+                limit=limits.MESSAGE_BYTES,
+                timeout=web.TIMEOUT_SECONDS + wait,
+            )
+
+
+@contextmanager
+def _in_the_servers_words() -> Iterator[None]:
+    try:
+        yield
+    except web.HttpError as error:
+        if error.detail and error.status in (403, 409):
+            raise Refused(error.detail) from None
+        if error.detail and error.status in (400, 401, 404, 413, 429):
+            raise BadInput(error.detail) from None
+        raise
+
+
+def with_query(path: str, query: Query) -> str:
+    given = {name: value for name, value in query.items() if value is not None}
+    return f"{path}?{urlencode(given, errors='replace')}"
