@@ -6,6 +6,7 @@ from keyturn.agent import checkpoints
 from keyturn.agent.log import LogBroken
 from keyturn.store import StoreUnavailable
 from tests.support.parties import item
+from tests.support.stepped import Lab
 
 
 @pytest.fixture
@@ -74,3 +75,11 @@ def test_a_checkpoint_that_cannot_be_written_holds_nothing_up(lab, worker, monke
     request = lab.submit()
     worker.settle()
     assert lab.plane.verdict(request) == ("awaiting-release", [])
+
+
+def test_a_start_from_a_checkpoint_with_nothing_newer_still_mirrors_the_log(rig, monkeypatch):
+    monkeypatch.setattr(checkpoints, "EVERY_ENTRIES", 1)
+    Lab(rig.root).worker().settle()
+    assert list(rig.store.glob("checkpoints/*"))
+    rig.start()
+    rig.wait_until_mirrored()

@@ -100,11 +100,11 @@ class Loops:
 
     def _mirror_forever(self) -> None:
         while True:
-            self._mirror.wake.wait()
             self._mirror.wake.clear()
             while self._mirror.backlog():
                 self._at_rest.wait(_GATHER_SECONDS)
                 keep_trying(self._push, self._longest_pause)
+            self._mirror.wake.wait()
 
     def _push(self) -> None:
         try:
