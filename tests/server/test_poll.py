@@ -1,11 +1,13 @@
+import asyncio
 import socket
 import time
 from concurrent.futures import ThreadPoolExecutor
+from datetime import timedelta
 
 import pytest
 
 from keyturn.protocol import limits
-from keyturn.server import poll
+from keyturn.server import appliances, poll
 from keyturn.server.commands import closing_topic
 from keyturn.server.connection import HEAD_BYTES
 from tests.support.parties import item, new_id
@@ -185,6 +187,18 @@ def test_the_status_is_kept_and_verdicts_reach_the_vendor_and_the_link(site):
     assert site.view(foreign)["verdict"] is None
     site.poll(status=status())
     assert site.view(request)["verdict"] is None
+
+
+def test_the_time_of_the_last_poll_keeps_up(site):
+    def backdate(tx):
+        appliance = appliances.find(tx, site.id, site.appliance.id)
+        tx.update(appliance, polled_at=tx.now - timedelta(hours=1))
+
+    site.poll()
+    first = site.plane.get(f"/installs/{site.id}")["lastPollAt"]
+    asyncio.run(site.plane.database.write(backdate))
+    site.poll()
+    wait_for(lambda: site.plane.get(f"/installs/{site.id}")["lastPollAt"] >= first)
 
 
 def test_a_verdict_that_the_log_has_overtaken_is_dropped(site):

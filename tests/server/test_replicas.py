@@ -27,6 +27,7 @@ from tests.support.server import ControlPlane, Install, Remote, bearer, site_fix
 from tests.support.site import Site
 
 AGAIN = ("catalogue", "consents", "log", "output", "poll", "restore", "submit", "tokens")
+OUR_CONNECTIONS = "pg_stat_activity WHERE application_name = 'keyturn'"
 ON_DATABASE = {"site", "plane", "copy_database"}
 
 # Their tests that use a database, and their fixtures. Those below replace any of the same name.
@@ -101,9 +102,7 @@ def test_waiting_polls_hold_no_thread_or_connection_and_any_replica_wakes_them(
     with ThreadPoolExecutor(polls, "caller") as pool:
         held = [pool.submit(through(twin, site).poll, wait=60) for _ in range(polls)]
         wait_for(lambda: len(twin.database.wakeups._listeners.get(site.id, ())) == polls)
-        busy = (
-            "SELECT 1 FROM pg_stat_activity WHERE application_name = 'keyturn' AND state <> 'idle'"
-        )
+        busy = f"SELECT 1 FROM {OUR_CONNECTIONS} AND state <> 'idle'"
         wait_for(lambda: not postgres.ask(busy))
         assert sum(not each.name.startswith("caller") for each in threading.enumerate()) < polls
         request = site.create()
@@ -114,10 +113,8 @@ def test_a_change_made_while_a_replica_was_cut_off_still_wakes_its_poll(postgres
     with ThreadPoolExecutor() as pool:
         held = pool.submit(through(twin, site).poll, wait=60)
         wait_for(lambda: twin.is_waiting(site.id))
-        postgres.ask(
-            "SELECT pg_terminate_backend(pid) FROM pg_stat_activity "
-            "WHERE application_name = 'keyturn' AND query LIKE 'LISTEN%'"
-        )
+        listeners = f"{OUR_CONNECTIONS} AND query LIKE 'LISTEN%'"
+        assert postgres.ask(f"SELECT pg_terminate_backend(pid, 30000) FROM {listeners}")
         request = site.create()
         assert held.result(30)["commands"] == [item(request)]
 

@@ -12,10 +12,10 @@ from pydantic.json_schema import models_json_schema
 from starlette.types import ASGIApp
 
 from keyturn import __version__
+from keyturn.errors import Unavailable
 from keyturn.server import calls, commands
 from keyturn.server.api import agent, bodies, downloads, link, logs, page, problems, public, vendor
 from keyturn.server.api.context import Services
-from keyturn.server.database import Database
 
 logger = structlog.get_logger()
 
@@ -55,17 +55,21 @@ class App(FastAPI):
 
 @asynccontextmanager
 async def _lifespan(app: FastAPI) -> AsyncIterator[None]:
-    expiry = asyncio.create_task(_expire_commands(app.state.services.database))
+    chores = asyncio.create_task(_do_chores(app.state.services))
     yield
-    expiry.cancel()
+    chores.cancel()
 
 
-async def _expire_commands(database: Database) -> None:
+async def _do_chores(services: Services) -> None:
+    database = services.database
     while True:
         try:
             for install_id in await database.read(commands.overdue):
                 await database.write(commands.expire, install_id)
+            await services.poll_times.write(database)
+        except Unavailable as error:
+            logger.warning("cannot expire commands or note polls", cause=str(error))
         except Exception:
-            logger.exception("cannot expire commands")
+            logger.exception("cannot expire commands or note polls")
         # Deadlines are whole seconds, so this wakes just after each.
         await asyncio.sleep(1.001 - time.time() % 1)

@@ -55,14 +55,16 @@ class Database:
         self, work: Callable[Concatenate[Transaction, P], T], *args: P.args, **kwargs: P.kwargs
     ) -> T:
         """The work sees the database as it was at one instant."""
+        return await self._read(self._backend.begin_read, lambda tx: work(tx, *args, **kwargs))
 
-        def run() -> T:
-            with self._available(), self._transaction(self._backend.begin_read) as tx:
-                return work(tx, *args, **kwargs)
-
-        if self._backend.readers is None:
-            return run()
-        return await asyncio.wrap_future(self._backend.readers.submit(run))
+    async def peek(
+        self, work: Callable[Concatenate[Transaction, P], T], *args: P.args, **kwargs: P.kwargs
+    ) -> T:
+        """A read in which each statement has its own instant. That saves two round trips."""
+        with suppress(Unavailable):
+            return await self._read(None, lambda tx: work(tx, *args, **kwargs))
+        # Only a BEGIN tells a connection that was cut from a database that is down.
+        return await self.read(work, *args, **kwargs)
 
     async def write(
         self, work: Callable[Concatenate[Transaction, P], T], *args: P.args, **kwargs: P.kwargs
@@ -81,6 +83,15 @@ class Database:
         self.wakeups.wake(topics)
         return result
 
+    async def _read(self, begin: str | None, work: Callable[[Transaction], T]) -> T:
+        def run() -> T:
+            with self._available(), self._transaction(begin) as tx:
+                return work(tx)
+
+        if self._backend.readers is None:
+            return run()
+        return await asyncio.wrap_future(self._backend.readers.submit(run))
+
     def _until_won(self, attempt: Callable[[], T]) -> T:
         for _ in range(_RETRIES):
             try:
@@ -91,7 +102,7 @@ class Database:
         return attempt()
 
     @contextmanager
-    def _transaction(self, begin: str) -> Iterator[Transaction]:
+    def _transaction(self, begin: str | None) -> Iterator[Transaction]:
         connection, driver = self._begin(begin)
         tx = Transaction(connection)
         try:
@@ -102,7 +113,7 @@ class Database:
         finally:
             self._release(connection, tx)
 
-    def _begin(self, begin: str) -> tuple[Connection, Any]:
+    def _begin(self, begin: str | None) -> tuple[Connection, Any]:
         """An idle connection may have been cut, as by a restart. Then the next one is tried."""
         while True:
             try:
@@ -111,7 +122,8 @@ class Database:
                 connection, was_idle = self._backend.engine.connect(), False
             driver: Any = connection.connection.driver_connection
             try:
-                driver.execute(begin)
+                if begin:
+                    driver.execute(begin)
             except self._failures:
                 connection.invalidate()
                 if not was_idle:

@@ -1,4 +1,4 @@
-"""Whoever changes an install's rows first locks the install's own row, and reads only then.
+"""Whoever changes an install's commands or log first locks the install's row, and reads only then.
 
 A transaction takes this one lock and no other, so writers cannot deadlock. An install's change
 numbers are given out under it, so they commit in order, and no cursor can pass one by.

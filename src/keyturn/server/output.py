@@ -2,7 +2,7 @@
 
 from datetime import timedelta
 from itertools import permutations
-from typing import cast
+from typing import Any, cast
 
 import structlog
 from sqlalchemy import bindparam, select
@@ -31,7 +31,8 @@ logger = structlog.get_logger()
 def disclose(tx: Transaction, command: CommandRow, release: OutputApproval) -> None:
     """Complete the command. It stays open while the agent owes blobs."""
     payloads = _unsealed(tx, command, release)
-    done = {"release_seq": release.seq, "payloads": payloads.joined() if payloads else None}
+    joined = payloads.joined() if payloads else None
+    done: dict[str, Any] = {"release_seq": release.seq, "payloads": joined}
     has_bytes = payloads and _is_relayed(payloads) and payloads.stdout.size + payloads.stderr.size
     if has_bytes and tx.now - release.logged_at < _STALE:
         commands.offer(tx, command, state="Completed", verdict=None, want_output=True, **done)

@@ -19,7 +19,12 @@ _ITEMS_BYTES = limits.MESSAGE_BYTES - limits.MIB
 _REPLY = b'{"cursor":%d,"next":%d,"last":%s,"commands":[%s]}'
 _ITEM = b'{"cmdId":"%s","request":"%s","consents":[%s],"cancel":%s,"wantOutput":%s,"closed":%s}'
 
-_NEWEST = select(InstallRow.changes).filter_by(install_id=bindparam("id"))
+_HEAD = (
+    select(InstallRow.changes, ApplianceRow.id, ApplianceRow.length, ApplianceRow.last)
+    .join(ApplianceRow, ApplianceRow.install_id == InstallRow.install_id)
+    .where(InstallRow.install_id == bindparam("install_id"))
+    .where(ApplianceRow.appliance_id == bindparam("appliance_id"))
+)
 _CHANGED = (
     select(CommandRow)
     .filter_by(appliance=bindparam("id"))
@@ -43,23 +48,22 @@ class Reply:
 
 def reply(tx: Transaction, install_id: str, poll: Poll) -> Reply:
     # The counter is read first: whatever commits after this has a higher number, and comes later.
-    newest = tx.fetch_one(_NEWEST, id=install_id)
-    appliance = appliances.find(tx, install_id, poll.appliance_id)
-    if appliance is None:
+    head = tx.fetch_columns(_HEAD, install_id=install_id, appliance_id=poll.appliance_id)
+    if not head:
         return Reply()
+    [[newest, appliance, length, last]] = head
     changed = _changed(tx, appliance, poll.cursor if poll.cursor <= newest else 0, newest)
-    items = list(_items(Held(tx, appliance), changed))
+    if not changed:
+        return Reply(newest, length, last)
+    items = list(_items(Held(tx, appliances.of(tx, changed[0])), changed))
     more = len(items) < len(changed) or len(changed) == limits.REPLY_ITEMS
-    cursor = changed[len(items) - 1].change if more else newest
-    return Reply(cursor, appliance.length, appliance.last, items)
+    return Reply(changed[len(items) - 1].change if more else newest, length, last, items)
 
 
-def _changed(
-    tx: Transaction, appliance: ApplianceRow, cursor: int, newest: int
-) -> list[CommandRow]:
+def _changed(tx: Transaction, appliance: int, cursor: int, newest: int) -> list[CommandRow]:
     if cursor == newest:
         return []
-    return tx.fetch(_CHANGED if cursor else _OPEN, id=appliance.id, after=cursor, newest=newest)
+    return tx.fetch(_CHANGED if cursor else _OPEN, id=appliance, after=cursor, newest=newest)
 
 
 def _items(held: Held, changed: list[CommandRow]) -> Iterator[bytes]:

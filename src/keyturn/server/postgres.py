@@ -46,7 +46,7 @@ class Postgres:
     failure: type[Exception] = psycopg.Error
 
     def __init__(self, url: str) -> None:
-        self._settings = _DEFAULTS | _parse(url)
+        self._settings: dict[str, Any] = _DEFAULTS | _parse(url)
         self._replica = secrets.token_hex(8)
         self.name = "in PostgreSQL"
         self.engine = sqlalchemy.create_engine(

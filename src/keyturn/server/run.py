@@ -1,6 +1,7 @@
 """Serving the app until told to stop."""
 
 import asyncio
+import gc
 import ipaddress
 import re
 import resource
@@ -87,6 +88,8 @@ def serve(
             signal.signal(number, server.handle_exit)
         host, port = listener.getsockname()[:2]
         logger.info("control plane listening", host=host, port=port, version=__version__)
+        # What is loaded by now stays. Each full collection would stall every call to go over it.
+        gc.freeze()
         server.run([listener])
     logger.info("control plane stopped")
 

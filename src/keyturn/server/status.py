@@ -1,7 +1,5 @@
 """Keeping what an agent says of itself in a poll. Most polls have no news, and write nothing."""
 
-from datetime import timedelta
-
 from sqlalchemy import bindparam, select
 
 from keyturn.protocol.codes import Code
@@ -11,18 +9,13 @@ from keyturn.server import appliances, commands, consents, locks
 from keyturn.server.database import Transaction
 from keyturn.server.tables import ApplianceRow, CommandRow
 
-# How far the time of the last poll may lag, so that an idle fleet costs few writes.
-_POLL_TIME_STEP = timedelta(seconds=15)
 _VERDICTS = select(CommandRow.cmd_id, CommandRow.state, CommandRow.verdict).filter_by(
     appliance=bindparam("id"), closed=False
 )
 
 
-def is_news(tx: Transaction, install_id: str, poll: Poll) -> bool:
-    appliance = appliances.find(tx, install_id, poll.appliance_id)
-    if appliance is None:
-        return False
-    if appliance.polled_at is None or abs(tx.now - appliance.polled_at) >= _POLL_TIME_STEP:
+def is_news(tx: Transaction, appliance: ApplianceRow, poll: Poll) -> bool:
+    if appliance.polled_at is None:
         return True
     return poll.status is not None and (
         _summary(poll.status) != appliance.status or bool(_new_verdicts(tx, appliance, poll.status))

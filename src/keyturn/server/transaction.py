@@ -75,7 +75,7 @@ class _Prepared:
         self._sql = str(compiled)
         binds = compiled.bind_names.items()
         self._constants = {name: bind.value for bind, name in binds if not bind.required}
-        self._inward = [
+        self._inward: list[tuple[str, Callable[[Any], Any]]] = [
             (name, convert)
             for bind, name in binds
             if (convert := bind.type.dialect_impl(dialect).bind_processor(dialect))
@@ -132,8 +132,8 @@ def _key_names(table: Table) -> list[str]:
 
 @cache
 def _insert(table: Table, names: tuple[str, ...]) -> Insert:
-    values = {name: bindparam(name) for name in names}
-    return table.insert().values(values).returning(*table.primary_key)
+    insert = table.insert().values({name: bindparam(name) for name in names})
+    return insert.returning(*table.primary_key)
 
 
 @cache

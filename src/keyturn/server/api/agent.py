@@ -8,9 +8,11 @@ from pydantic import ValidationError, ValidatorFunctionWrapHandler, field_valida
 
 from keyturn.protocol import limits, wire
 from keyturn.protocol.model import explain
-from keyturn.server import log, output, poll, status
+from keyturn.server import appliances, log, output, poll, status
 from keyturn.server.api import bodies
 from keyturn.server.api.context import CmdIdInPath, OwnInstallId, database, services
+from keyturn.server.database import Transaction
+from keyturn.server.poll_times import PollTimes
 
 _LINKS_BYTES = 128 * limits.KIB
 
@@ -44,13 +46,21 @@ async def append_to_log(request: Request, install_id: OwnInstallId) -> Response:
 @router.post("/poll", response_model=wire.PollReply, openapi_extra=bodies.takes(wire.Poll))
 async def poll_for_commands(request: Request, install_id: OwnInstallId) -> Response:
     asked = await bodies.read(request, _Poll, limits.MESSAGE_BYTES)
-    db = database(request)
-    if await db.read(status.is_news, install_id, asked):
-        await db.write(status.keep, install_id, asked)
+    db, times, reported = database(request), services(request).poll_times, False
+
+    async def read() -> poll.Reply:
+        nonlocal reported
+        if not reported:
+            reported = True
+            if reply := await db.peek(_unless_news, times, install_id, asked):
+                return reply
+            await db.write(status.keep, install_id, asked)
+        return await db.peek(poll.reply, install_id, asked)
+
     reply = await db.wakeups.watch(
         install_id,
         asked.wait,
-        read=lambda: db.read(poll.reply, install_id, asked),
+        read,
         # A cursor that is ahead is put right at once, before the counter can catch up with it.
         done=lambda reply: bool(reply.items) or reply.cursor < asked.cursor,
     )
@@ -70,6 +80,17 @@ async def upload_blob(request: Request, install_id: OwnInstallId, key: str) -> N
 async def send_links(request: Request, install_id: OwnInstallId, cmd_id: CmdIdInPath) -> None:
     links = await bodies.read(request, wire.Links, _LINKS_BYTES)
     await database(request).write(output.keep_links, install_id, cmd_id, links)
+
+
+def _unless_news(
+    tx: Transaction, times: PollTimes, install_id: str, asked: wire.Poll
+) -> poll.Reply | None:
+    """The reply, or None if the poll has news that must be kept first."""
+    if appliance := appliances.find(tx, install_id, asked.appliance_id):
+        if status.is_news(tx, appliance, asked):
+            return None
+        times.note(appliance, tx.now)
+    return poll.reply(tx, install_id, asked)
 
 
 def _is_light(push: wire.LogPush) -> bool:

@@ -12,6 +12,7 @@ from keyturn.server import calls, tokens
 from keyturn.server.blobs import Blobs
 from keyturn.server.database import Database
 from keyturn.server.errors import Forbidden, Lapsed, NotFound, Unauthorized
+from keyturn.server.poll_times import PollTimes
 from keyturn.server.tables import TokenKind
 from keyturn.server.throttle import Throttle, client_at
 
@@ -22,6 +23,7 @@ class Services:
     blobs: Blobs
     public_url: str | None
     throttle: Throttle = field(default_factory=Throttle)
+    poll_times: PollTimes = field(default_factory=PollTimes)
 
 
 def services(request: Request) -> Services:
@@ -45,7 +47,7 @@ def charge_stranger(request: Request) -> None:
 async def _holder_of(request: Request, kind: TokenKind, token: str | None) -> tokens.Holder | None:
     """The token is looked at before any limit, so that no one can lock out a neighbour."""
     try:
-        holder = await database(request).read(tokens.holder_of, kind, token) if token else None
+        holder = await database(request).peek(tokens.holder_of, kind, token) if token else None
     except (Lapsed, Unauthorized):
         # Counted by itself, so that an agent is sure to get the 401 that makes it read a new one.
         services(request).throttle.charge(digest(str(token).encode()))
