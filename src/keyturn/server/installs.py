@@ -2,7 +2,7 @@
 
 from datetime import datetime, timedelta
 
-from sqlalchemy import Select, bindparam, func, select
+from sqlalchemy import Select, func, select
 from sqlalchemy.orm import aliased
 
 from keyturn.errors import Refused
@@ -25,17 +25,6 @@ from keyturn.server.tables import ApplianceRow, InstallRow
 
 PAGE_INSTALLS = 200
 
-# Building a statement costs more than running it, so those on a command's way are built once.
-_LOCK = select(InstallRow).filter_by(install_id=bindparam("id")).with_for_update()
-_LOCK_NAMED = (
-    select(InstallRow)
-    .filter_by(app_name=bindparam("app"), customer_name=bindparam("customer"))
-    .with_for_update()
-)
-_APPLIANCE = select(ApplianceRow).filter_by(
-    install_id=bindparam("install_id"), appliance_id=bindparam("appliance_id")
-)
-
 
 def create(tx: Transaction, new: NewInstall, control_plane: str) -> CreatedInstall:
     check_name("an app's name", new.app_name)
@@ -56,7 +45,7 @@ def create(tx: Transaction, new: NewInstall, control_plane: str) -> CreatedInsta
 
 
 def rotate_token(tx: Transaction, install_id: str, rotation: Rotation) -> RotatedToken:
-    if not tx.scalar(_LOCK, {"id": plain(install_id)}):
+    if not tx.get(InstallRow, plain(install_id), with_for_update=True):
         raise _unknown()
     overlap = timedelta(seconds=rotation.overlap_seconds)
     tokens.end_all(tx, "install", install_id, overlap)
@@ -65,23 +54,6 @@ def rotate_token(tx: Transaction, install_id: str, rotation: Rotation) -> Rotate
         install_token=tokens.issue(tx, "install", install_id),
         earlier_tokens_end_by=tx.now + overlap,
     )
-
-
-def lock(tx: Transaction, install_id: str) -> InstallRow:
-    return tx.scalars(_LOCK, {"id": install_id}).one()
-
-
-def lock_named(tx: Transaction, app_name: str, customer_name: str) -> InstallRow:
-    app_name, customer_name = plain(app_name), plain(customer_name)
-    if install := tx.scalar(_LOCK_NAMED, {"app": app_name, "customer": customer_name}):
-        return install
-    raise NotFound(f"{customer_name} has no install of {app_name}. See `keyturn ops install list`.")
-
-
-def find_appliance(
-    tx: Transaction, install_id: str, appliance_id: str | None
-) -> ApplianceRow | None:
-    return tx.scalar(_APPLIANCE, {"install_id": install_id, "appliance_id": appliance_id})
 
 
 def status_of(appliance: ApplianceRow) -> AgentStatus | None:

@@ -14,7 +14,7 @@ router = APIRouter(prefix="/v1", tags=["vendor"], dependencies=[Depends(vendor_n
 
 
 @router.get("/blobs/{key:path}", response_class=Response, responses={200: bodies.BYTES})
-async def read_blob(request: Request, key: str) -> Response:
+async def download_blob(request: Request, key: str) -> Response:
     relayed, _ = await database(request).read(output.released, key)
     pieces = await services(request).blobs.open(relayed)
     if relayed.blob.size <= PIECE_BYTES:

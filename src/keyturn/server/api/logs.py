@@ -7,7 +7,7 @@ from fastapi import APIRouter, Depends, Path, Query, Request, Response
 from sqlalchemy import func, select
 
 from keyturn.protocol import limits
-from keyturn.server import installs
+from keyturn.server import appliances
 from keyturn.server.api.context import database, vendor_name
 from keyturn.server.database import Transaction
 from keyturn.server.errors import NotFound
@@ -36,7 +36,7 @@ async def read_log(
 
 
 def _page(tx: Transaction, install_id: str, appliance_id: str, start: int) -> bytes:
-    appliance = installs.find_appliance(tx, plain(install_id), plain(appliance_id))
+    appliance = appliances.find(tx, plain(install_id), plain(appliance_id))
     if appliance is None:
         raise NotFound("that install has no such appliance. See `keyturn ops install show`.")
     wanted = (EntryRow.appliance == appliance.id) & (EntryRow.seq >= start)

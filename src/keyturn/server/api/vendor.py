@@ -3,7 +3,7 @@
 from typing import Annotated
 
 import structlog
-from fastapi import APIRouter, Depends, Header, Path, Query, Request
+from fastapi import APIRouter, Depends, Header, Path, Query, Request, Response
 
 from keyturn.protocol import limits, vendor
 from keyturn.protocol.record import Record
@@ -148,9 +148,10 @@ async def replace_link(
     return command
 
 
-@router.get("/commands/{cmdId}/record")
-async def show_record(request: Request, cmd_id: CmdIdInPath) -> Record:
-    return await database(request).read(views.record, cmd_id)
+@router.get("/commands/{cmdId}/record", response_model=Record)
+async def show_record(request: Request, cmd_id: CmdIdInPath) -> Response:
+    record = await database(request).read(views.record_json, cmd_id)
+    return Response(record, media_type="application/json")
 
 
 @router.get("/commands/{cmdId}/output")
