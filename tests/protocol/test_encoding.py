@@ -1,6 +1,9 @@
 from datetime import UTC, datetime, timedelta, timezone
 
 import pytest
+import rfc8785
+from hypothesis import given
+from hypothesis import strategies as st
 
 from keyturn.protocol import encoding
 from keyturn.protocol.codes import Code, in_words
@@ -13,6 +16,21 @@ def test_canonical_json_sorts_by_utf16_and_escapes_only_what_it_must():
     value = {"\uff5e": 1, "\U0001f600": [True, None], "a": 'é\n\x1f\x7f"/'}
     expected = '{"a":"é\\n\\u001f\x7f\\"/","\U0001f600":[true,null],"\uff5e":1}'
     assert encoding.canonical(value) == expected.encode()
+
+
+ASCII = st.text(st.characters(max_codepoint=127), max_size=8)
+SCALARS = st.none() | st.booleans() | st.integers() | st.floats() | ASCII | st.text(max_size=3)
+
+
+@given(st.recursive(SCALARS, lambda inner: st.lists(inner) | st.dictionaries(ASCII, inner)))
+def test_the_quick_way_to_canonical_json_agrees_with_the_library(value):
+    try:
+        expected = rfc8785.dumps(value)
+    except rfc8785.CanonicalizationError:
+        with pytest.raises(Malformed):
+            encoding.canonical(value)
+    else:
+        assert encoding.canonical(value) == expected
 
 
 @pytest.mark.parametrize("value", [2**53, -(2**53), "\ud800", {"\ud800": 1}], ids=ascii)

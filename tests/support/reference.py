@@ -10,13 +10,13 @@ PAGE = Path(__file__).parents[2] / "docs/cli.md"
 _INTRODUCTION = """\
 # Command line
 
-`make format` writes this page from the code. The exit status is 0 when done, 1 when refused or a check
-failed, and 2 when used wrongly or something could not be reached. Every `ops` flag also works in
-camelCase, such as `--appName`.
+`make format` writes this page from the code. The exit status is 0 when done, 1 when refused or a
+check failed, and 2 when used wrongly or something could not be reached. Every `ops` flag also works
+in camelCase, such as `--appName`.
 """
 _SHARED = {
     "keyturn agent": "the [agent's settings](settings.md)",
-    "keyturn ops": "`--control-plane`, `--vendor-token` and `--allow-http`: see [the guide](vendor.md)",
+    "keyturn ops": "`--control-plane`, `--vendor-token` and `--allow-http` [too](vendor.md)",
 }
 
 

@@ -121,9 +121,12 @@ class ControlPlane:
     def cancel(self, cmd_id: str) -> CommandView:
         return self._view(cmd_id, "POST", "/cancel")
 
-    def record(self, cmd_id: str) -> bytes:
-        """As the server sent it: reading it is the audit's first check."""
-        return self._api.call("GET", f"/commands/{cmd_id}/record")
+    def record(self, cmd_id: str, wait: float = 0) -> bytes:
+        """As the server sent it, since reading it is the audit's first check.
+
+        It comes once the agent has no more to do for the command, or else after `wait` seconds.
+        """
+        return self._api.call("GET", f"/commands/{cmd_id}/record?wait={wait}", wait=wait)
 
     def log_page(self, install_id: str, appliance_id: str, start: int) -> list[bytes]:
         """Some of a log's entries from seq `start` on, as the server sent them."""

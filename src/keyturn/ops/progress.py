@@ -69,7 +69,7 @@ def wait_for_end(
     control_plane: ControlPlane, command: CommandView, tell: Callable[[str], None]
 ) -> CommandView:
     told: list[str] = []
-    views = changes(control_plane, control_plane.when_closed(command, QUIET_SECONDS), tell)
+    views = changes(control_plane, control_plane.when_closed(command, 0), tell)
     while is_pending(command := next(views)):
         lines = describe(command)
         for line in lines:

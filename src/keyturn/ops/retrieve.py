@@ -58,10 +58,14 @@ def retrieve(
     wait: bool,
     tell: Callable[[str], None],
 ) -> Iterator[Retrieved]:
-    if wait:
-        command = progress.wait_for_end(control_plane, command, tell)
-    progress.require_release(command)
-    integrity, payloads = _signed_for(control_plane.record(command.cmd_id), command.cmd_id, wanted)
+    # For a quick command this one call is all the waiting that there is.
+    report = _audit(control_plane, command.cmd_id, wanted, progress.QUIET_SECONDS if wait else 0)
+    if not _claims_release(report):
+        if wait:
+            command = progress.wait_for_end(control_plane, command, tell)
+        progress.require_release(command)
+        report = _audit(control_plane, command.cmd_id, wanted, 0)
+    integrity, payloads = _signed_for(report)
     with (
         tempfile.SpooledTemporaryFile(_MEMORY_BYTES) as stdout,
         tempfile.SpooledTemporaryFile(_MEMORY_BYTES) as stderr,
@@ -127,16 +131,23 @@ class _NotFetched(Unavailable):
     """The agent may be able to mend this, with a fresh link or another upload."""
 
 
-def _signed_for(record: bytes, cmd_id: str, wanted: Wanted) -> tuple[OutputIntegrity, Payloads]:
+def _audit(control_plane: ControlPlane, cmd_id: str, wanted: Wanted, wait: float) -> Report:
     report = verify_bytes(
-        record,
+        control_plane.record(cmd_id, wait),
         cmd_id=cmd_id,
         appliance_key=wanted.appliance_key,
         customer_keys=wanted.customer_keys,
         strict=True,
     )
-    report = require_name(report, wanted.name)
-    if not (report.ok and report.record and report.record.state == "Completed"):
+    return require_name(report, wanted.name)
+
+
+def _claims_release(report: Report) -> bool:
+    return report.record is not None and report.record.state == "Completed"
+
+
+def _signed_for(report: Report) -> tuple[OutputIntegrity, Payloads]:
+    if not (report.ok and _claims_release(report)):
         causes = [f"{check.name}: {check.reason}" for check in report.failures]
         raise Refused(
             f"the command's record does not verify ({next(iter(causes), 'it has no release')}), "

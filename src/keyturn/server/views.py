@@ -75,8 +75,10 @@ def record(tx: Transaction, cmd_id: str) -> Record:
     return _record(tx, commands.get(tx, cmd_id))
 
 
-def record_json(tx: Transaction, cmd_id: str) -> bytes:
-    return _record_json(tx, commands.get(tx, cmd_id))
+def record_json(tx: Transaction, cmd_id: str) -> tuple[bytes, bool]:
+    """With whether the command is closed."""
+    command = commands.get(tx, cmd_id)
+    return _record_json(tx, command), command.closed
 
 
 def for_link(tx: Transaction, cmd_id: str) -> LinkView:

@@ -119,9 +119,9 @@ def test_another_command_cannot_pass_for_the_one_asked_for(site, ops, monkeypatc
     asked, other = site.create(name="asked")["cmdId"], released(site, b"secret")["cmdId"]
     honest = Api.call
 
-    def swapped(api, method, path, *rest):
+    def swapped(api, method, path, *rest, **options):
         path = path.replace(asked, other).replace("name=asked", "name=job")
-        return honest(api, method, path, *rest)
+        return honest(api, method, path, *rest, **options)
 
     monkeypatch.setattr(Api, "call", swapped)
     where = ("--customer-name", site.view({"cmdId": asked})["customerName"])
@@ -134,8 +134,10 @@ def test_a_wait_cannot_end_on_another_command(site, fetch, monkeypatch):
     asked, other = site.create(), released(site, b"secret")["cmdId"]
     honest = Api.call
 
-    def swapped(api, method, path, *rest):
-        return honest(api, method, path.replace(f"{asked['cmdId']}?", f"{other}?"), *rest)
+    def swapped(api, method, path, *rest, **options):
+        return honest(
+            api, method, path.replace(f"{asked['cmdId']}?", f"{other}?"), *rest, **options
+        )
 
     monkeypatch.setattr(Api, "call", swapped)
     done = fetch(asked, "--wait", status=1)

@@ -29,6 +29,8 @@ CustomerFilter = Annotated[str | None, Query(alias="customerName")]
 InstallIdInPath = Annotated[str, Path(alias="installId")]
 IdempotencyKey = Annotated[str | None, Header(pattern="^[!-~]{1,200}$")]
 
+Wait = Annotated[float, Query(ge=0, allow_inf_nan=False)]
+
 logger = structlog.get_logger()
 router = APIRouter(prefix="/v1", tags=["vendor"], dependencies=[Depends(vendor_name)])
 # What a read-only token cannot do.
@@ -119,7 +121,7 @@ async def show_command(
     request: Request,
     cmd_id: CmdIdInPath,
     revision: int | None = None,
-    wait: Annotated[float, Query(ge=0, allow_inf_nan=False)] = 0,
+    wait: Wait = 0,
 ) -> CommandView:
     """Held for up to `wait` seconds: until it is past `revision` or, with none, `closed`."""
     db = database(request)
@@ -149,8 +151,15 @@ async def replace_link(
 
 
 @router.get("/commands/{cmdId}/record", response_model=Record)
-async def show_record(request: Request, cmd_id: CmdIdInPath) -> Response:
-    record = await database(request).read(views.record_json, cmd_id)
+async def show_record(request: Request, cmd_id: CmdIdInPath, wait: Wait = 0) -> Response:
+    """Held for up to `wait` seconds, until the command is `closed`."""
+    db = database(request)
+    record, _ = await db.wakeups.watch(
+        commands.closing_topic(cmd_id),
+        wait,
+        read=lambda: db.read(views.record_json, cmd_id),
+        done=lambda found: found[1],
+    )
     return Response(record, media_type="application/json")
 
 
