@@ -69,7 +69,7 @@ def decide(item, grant=samples.GRANT):
     )
     decide_command(offer, before)
     decide_release(
-        after.history.unreleased[ITEM["cmdId"]], OUTPUT.release_sha256, offer.consents, after
+        after.history.unreleased(ITEM["cmdId"]), OUTPUT.release_sha256, offer.consents, after
     )
 
 

@@ -9,7 +9,7 @@ from keyturn.protocol import encoding
 from keyturn.protocol.codes import Code, in_words
 from keyturn.protocol.encoding import Malformed
 from keyturn.protocol.model import is_id, new_id
-from keyturn.protocol.names import entry_seq, log_entry, review_file
+from keyturn.protocol.names import checkpoint, entry_seq, log_entry, review_file
 
 
 def test_canonical_json_sorts_by_utf16_and_escapes_only_what_it_must():
@@ -120,3 +120,7 @@ def test_each_code_has_words_of_its_own_and_an_unknown_one_is_quoted():
     assert len({in_words(code) for code in Code}) == len(Code)
     assert not any(in_words(code).startswith("The agent reports") for code in Code)
     assert in_words("newer-code") == "The agent reports newer-code."
+
+
+def test_a_checkpoint_is_named_for_the_key_as_its_log_is():
+    assert checkpoint("sha256:" + "a" * 64) == "checkpoints/" + "a" * 64
