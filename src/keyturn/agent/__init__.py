@@ -4,4 +4,6 @@ A request goes one way:
 
     poller -> inbox -> cycle (log, trust, rules) -> starts -> pool -> capture
            -> cycle (outputIntegrity, rules, outputApproval) -> mirror, courier
+
+`parts` puts these together, `loops` gives each its thread, and `daemon` starts and stops them.
 """

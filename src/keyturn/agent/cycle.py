@@ -143,9 +143,8 @@ class Cycle:
 
     def _may_act(self, cmd_id: str, work: Work, until: float) -> bool:
         """If the item has been replaced or the turn is over, the next cycle decides, at once."""
-        if self.clock.monotonic() <= until and self.inbox.current(cmd_id) is work.offers.get(
-            cmd_id
-        ):
+        unchanged = self.inbox.current(cmd_id) is work.offers.get(cmd_id)
+        if unchanged and self.clock.monotonic() <= until:
             return True
         self.wake.set()
         return False
