@@ -84,6 +84,7 @@ def test_expected_keys(flags, status):
 def test_a_file_that_is_no_record_is_a_failed_check(tmp_path):
     (file := tmp_path / "record").write_text("<html>")
     assert "[FAIL] record (A1): not an audit record: not JSON" in verify(file, status=1)
+    assert "audit export" in verify(file, status=1)
     assert json.loads(verify(file, "--output", "json", status=1))["ok"] is False
 
 

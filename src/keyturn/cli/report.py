@@ -114,6 +114,9 @@ def _show(report: "Report") -> None:
     # What a failed record says of itself is not repeated as though it were so.
     if not (report.ok and report.record and report.request):
         say("The record does NOT verify.")
+        if report.record is None:
+            say("A record is what `keyturn ops command audit export` writes.")
+            say("For an install's logs, use `keyturn ops install audit verify`.")
         return
     command = report.request.command
     history = [row for check in report.checks if check.logged for row in entry_rows(check.logged)]

@@ -40,7 +40,7 @@ class Link:
                 if error.status not in (401, 403, 404, 410):
                     raise
                 raise BadInput(
-                    f"the link is unknown or has lapsed ({error}). "
+                    f"the link is unknown, was replaced or has lapsed (HTTP {error.status}). "
                     "Check that you copied all of it, or ask the vendor for a new one."
                 ) from None
         try:
@@ -61,7 +61,13 @@ class Link:
 
     def _client(self) -> Client:
         # A browser's address bar or a mail program may have added to it.
-        return Client(re.split("[?#]", self.url.strip())[0], allow_http=self.allow_http)
+        url = re.split("[?#]", self.url.strip().lstrip("<").rstrip(">."))[0]
+        if "://" not in url:
+            raise BadInput(
+                "that is not a link. Give all of the one from your vendor, "
+                "which looks like https://HOST/support/ktl_..."
+            )
+        return Client(url, allow_http=self.allow_http)
 
 
 def _read_claim(data: bytes) -> Claim:

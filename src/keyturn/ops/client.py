@@ -99,7 +99,7 @@ class ControlPlane:
         else:
             found = self.commands(app_name, customer_name, name)
         if not found:
-            raise BadInput(f"no command {name} was found there. See `keyturn ops command list`.")
+            raise BadInput(f"no command {name} was found. See `keyturn ops command list`.")
         if len(found) > 1:
             installs = ", ".join(sorted(f"{c.app_name} at {c.customer_name}" for c in found)[:10])
             raise BadInput(

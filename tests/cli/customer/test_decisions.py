@@ -110,7 +110,13 @@ def test_a_request_that_is_not_canonical_is_not_signed(desk):
     assert "not canonical" in desk.refused("approve", desk.link, "--yes")
 
 
+@pytest.mark.parametrize("pasted", ["<{}>", "{}.", " <{}>. "])
+def test_a_link_works_as_a_mail_shows_it(desk, pasted):
+    assert "did not say yes" in desk.refused("approve", pasted.format(desk.link), stdin="n\n")
+
+
 def test_a_link_that_is_wrong_or_down(desk):
+    assert "not a link" in desk.refused("approve", desk.cmd_id, status=2)
     assert "lapsed" in desk.refused("approve", desk.link + "x", status=2)
     desk.reply = b"<html>"
     assert "not JSON" in desk.refused("approve", desk.link)

@@ -94,6 +94,13 @@ def test_commands_are_created_listed_and_cancelled(ops, site, monkeypatch):
     assert len(ops("command", "list", *site.flags).out.splitlines()) == 3
 
 
+def test_a_command_that_has_run_is_not_called_cancelled(ops, site):
+    site.start(request := site.create(name="ran"))
+    site.finish(request)
+    assert "has already run" in ops("command", "cancel", *site.flags, "--command-name", "ran").out
+    assert site.view(request)["state"] == "AwaitingRelease"
+
+
 @pytest.mark.parametrize(
     ("flags", "cause"),
     [

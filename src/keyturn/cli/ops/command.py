@@ -157,5 +157,7 @@ def cancel(
         say_json(command.model_dump())
     elif command.state == "Executing":
         say(f"{command.name} is running. The agent has been asked to stop it.")
-    else:
+    elif command.state == "Cancelled":
         say(f"{command.name} is cancelled.")
+    else:
+        say(f"{command.name} has already run. The agent is no longer asked for its output.")
