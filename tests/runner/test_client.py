@@ -102,3 +102,9 @@ def test_no_job_goes_to_a_runner_that_came_back_weaker_than_described(rig):
 
 def test_a_job_does_not_show_its_credentials():
     assert "secret" not in repr(Job(b"secret", {"A": "secret"}, {"a": b"secret"}, 1))
+
+
+def test_a_python_that_cannot_be_run_is_named(monkeypatch):
+    monkeypatch.setattr("sys.executable", "/no/such/python")
+    with pytest.raises(RunnerUnavailable, match="cannot start the runner with /no/such/python"):
+        Runner.child([])

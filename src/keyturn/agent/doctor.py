@@ -125,7 +125,8 @@ class _Doctor:
                 plane.poll(Poll(appliance_id=new_id("appl"), cursor=0, wait=0, status=status))
         except HttpError as error:
             advice = "Check KEYTURN_CONTROL_PLANE, KEYTURN_INSTALL_ID and the install token."
-            raise Unavailable(f"{str(error).removesuffix('.')}. {advice}") from None
+            said = str(error).removesuffix(".")
+            raise Unavailable(f"{said}." if "KEYTURN_" in said else f"{said}. {advice}") from None
         yield "ok", f"{self.settings.control_plane} accepts the install token"
 
     def clock(self) -> Notes:

@@ -1,7 +1,5 @@
 """The `keyturn` command. Each command imports what it needs when it runs, to keep help quick."""
 
-import os
-import signal
 import sys
 from typing import Annotated
 
@@ -47,5 +45,3 @@ def main() -> None:
     except KeyturnError as error:
         fail(str(error))
         sys.exit(1 if isinstance(error, Refused) else 2)
-    except BrokenPipeError:
-        os._exit(128 + signal.SIGPIPE)

@@ -149,14 +149,21 @@ def _start_child(caps: Caps, quiet: bool) -> tuple[socket.socket, subprocess.Pop
     connection, far_end = socket.socketpair()
     with far_end, ExitStack() as on_failure:
         on_failure.enter_context(connection).settimeout(ANSWER_SECONDS)
-        child = subprocess.Popen(
-            launch.command_line(caps),
-            stdin=far_end.fileno(),
-            stdout=subprocess.DEVNULL,
-            stderr=subprocess.DEVNULL if quiet else None,
-            env={},
-            start_new_session=True,
-        )
+        command = launch.command_line(caps)
+        try:
+            child = subprocess.Popen(
+                command,
+                stdin=far_end.fileno(),
+                stdout=subprocess.DEVNULL,
+                stderr=subprocess.DEVNULL if quiet else None,
+                env={},
+                start_new_session=True,
+            )
+        except OSError as error:
+            raise RunnerUnavailable(
+                f"cannot start the runner with {command[0]}: {error.strerror}. "
+                "Check that the agent's user may run that Python."
+            ) from None
         on_failure.pop_all()
     return connection, child
 
