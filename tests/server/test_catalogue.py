@@ -63,3 +63,8 @@ def test_only_a_changed_template_makes_a_version(plane):
 def test_one_bad_template_imports_none(plane, bad):
     plane.post("/templates", {"appName": "none", "templates": [template(name="ok"), bad]}, 400)
     assert plane.get("/templates", appName="none")["items"] == []
+
+
+def test_a_nul_in_an_apps_name_never_reaches_the_database(plane):
+    plane.import_template("nul<U+0000>", "uptime")
+    assert plane.get("/templates/uptime", appName="nul\0")["preApprovals"] == []

@@ -154,3 +154,11 @@ def test_a_command_that_the_database_lacks_is_rebuilt_from_the_log(site):
         assert site.view(request)["state"] == "Completed"
         expected = {"taken": request["cmdId"], "nul\0": "nul<U+0000>"}.get(name, name)
         assert site.view(request)["name"] == expected
+
+
+def test_a_rebuilt_command_from_the_end_of_the_calendar_can_have_a_link(site):
+    fields = {"createdAt": "9999-12-30T00:00:00Z", "expiresAt": "9999-12-31T00:00:00Z"}
+    request = parties.request(site.appliance.id, parties.template(), installId=site.id, **fields)
+    site.start(request)
+    link = site.plane.post(f"/commands/{request['cmdId']}/link")["link"]
+    assert site.plane.http.get(f"{link}/command").json()["record"] == site.record(request)

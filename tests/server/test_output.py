@@ -97,7 +97,7 @@ def test_no_blob_is_taken_without_a_release_that_names_it(site, stage):
 
 @pytest.mark.parametrize(
     ("content", "status"),
-    [(b"ho\n", 400), (b"hi", 400), (b"hi\n!", 413), (iter([b"hi\n", b"!"]), 413)],
+    [(b"ho\n", 400), (b"hi", 400), (b"hi\n!", 413), ([b"hi\n", b"!"], 413)],
 )
 def test_nothing_is_kept_of_a_blob_that_does_not_match(site, content, status):
     request = site.create()
@@ -155,3 +155,15 @@ def test_uploads_that_a_crash_left_are_removed_at_start(tmp_path):
             os.utime(tmp_path / name, (0, 0))
     Blobs(tmp_path)
     assert sorted(path.name for path in tmp_path.iterdir()) == [".tmp-new", "old.stdout"]
+
+
+def test_a_slow_blob_store_holds_up_no_writer(site, monkeypatch):
+    def has(*_):
+        meanwhile.append(site.create())
+        return False
+
+    request, meanwhile = site.create(), []
+    site.upload(site.complete(request))
+    monkeypatch.setattr(Blobs, "has", has)
+    assert site.plane.post(f"/commands/{request['cmdId']}/want-output")["wantOutput"]
+    assert site.item(meanwhile[0])

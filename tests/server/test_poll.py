@@ -1,4 +1,5 @@
 import asyncio
+import json
 import socket
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -215,3 +216,27 @@ def test_a_bad_status_keeps_no_work_from_the_agent(site, bad):
     request = site.create()
     assert site.poll(status=bad)["commands"] == [item(request)]
     assert site.plane.get(f"/installs/{site.id}")["status"] is None
+
+
+def test_a_release_pasted_after_a_cancel_wakes_the_agent(site):
+    request = site.create()
+    site.start(request)
+    release = site.customer.release(request, site.finish(request).release_sha256)
+    site.cancel(request)
+    with ThreadPoolExecutor() as pool:
+        held = pool.submit(site.poll, site.poll()["cursor"], wait=60)
+        wait_for(lambda: site.plane.is_waiting(site.id))
+        form = {"step": "release", "paste": json.dumps(release)}
+        assert site.plane.http.post(site.links[request["cmdId"]], data=form).status_code == 303
+        assert held.result(30)["commands"] == [item(request, release)]
+
+
+def test_a_token_that_is_revoked_during_a_poll_gets_no_later_command(site):
+    body = {"applianceId": site.appliance.id, "cursor": 0, "wait": 60}
+    site.poll()
+    with ThreadPoolExecutor() as pool:
+        held = pool.submit(site.call, "POST", "/poll", 401, json=body)
+        wait_for(lambda: site.plane.is_waiting(site.id))
+        site.plane.post(f"/installs/{site.id}/token", {"overlapSeconds": 0})
+        site.create()
+        assert "revoked" in held.result(30)["detail"]

@@ -88,6 +88,11 @@ def count_open(tx: Transaction, appliance: ApplianceRow) -> int:
     return tx.fetch_one(_COUNT_OPEN, id=appliance.id)
 
 
+def is_set_aside(command: CommandRow) -> bool:
+    """Whether a cancel closed it while it awaited release. To offer it opens it again."""
+    return command.state == "AwaitingRelease" and command.closed
+
+
 def closing_topic(cmd_id: str) -> str:
     return f"{cmd_id}/closed"
 

@@ -22,7 +22,7 @@ from keyturn.protocol.statements import (
     PreApproval,
 )
 from keyturn.rules.consents import covers_command
-from keyturn.server import appliances, commands, installs
+from keyturn.server import appliances, commands
 from keyturn.server.database import Transaction
 from keyturn.server.tables import ApplianceRow, CommandRow, ConsentRow
 
@@ -56,7 +56,7 @@ def accept(tx: Transaction, cmd_id: str, signed: Signed[Consent]) -> None:
         _check_in_time(tx, consent, command)
         _check_room(tx, appliance, command, consent.signer)
         _keep(tx, appliance, command, signed)
-    if command.state == "AwaitingRelease" and command.closed:
+    if commands.is_set_aside(command):
         commands.offer(tx, command)
 
 
@@ -112,7 +112,8 @@ class Held:
         return self._envelopes[key]
 
     def _likeliest(self, candidates: list[_Candidate]) -> list[_Candidate]:
-        pinned, switched_on = _trusted(self._appliance)
+        status = appliances.status_of(self._appliance)
+        pinned, switched_on = appliances.pinned(status), set(status.grants if status else ())
 
         def doubt(one: _Candidate) -> tuple[bool, bool, bool, int]:
             is_grant = one.grant_id is not None
@@ -161,14 +162,6 @@ def _keep(
         commands.offer(tx, changed)
 
 
-def _trusted(appliance: ApplianceRow) -> tuple[set[str], set[str]]:
-    """The fingerprints pinned and the grants switched on, as the agent last reported them."""
-    status = installs.status_of(appliance)
-    if status is None:
-        return set(), set()
-    return {pin.fingerprint for pin in status.pins}, set(status.grants)
-
-
 def _check_subject(consent: Consent, command: CommandRow) -> None:
     request = read_request(command.request)
     if isinstance(consent, OutputDecision):
@@ -196,7 +189,7 @@ def _check_in_time(tx: Transaction, consent: Consent, command: CommandRow) -> No
 
 
 def _check_room(tx: Transaction, appliance: ApplianceRow, command: CommandRow, signer: str) -> None:
-    pinned, _ = _trusted(appliance)
+    pinned = appliances.pinned(appliances.status_of(appliance))
     signers = tx.scalars(select(ConsentRow.signer).filter_by(command=command.id))
     alike = sum((other in pinned) == (signer in pinned) for other in signers)
     if signer in pinned and alike >= PINNED_CONSENTS:

@@ -7,7 +7,6 @@ from sqlalchemy.orm import aliased
 
 from keyturn.errors import Refused
 from keyturn.protocol.vendor import (
-    AgentStatus,
     ApplianceView,
     CreatedInstall,
     InstallDetail,
@@ -18,6 +17,7 @@ from keyturn.protocol.vendor import (
     Rotation,
 )
 from keyturn.server import tokens
+from keyturn.server.appliances import status_of
 from keyturn.server.database import Transaction
 from keyturn.server.errors import NotFound
 from keyturn.server.names import check_name, install_ids, plain
@@ -54,10 +54,6 @@ def rotate_token(tx: Transaction, install_id: str, rotation: Rotation) -> Rotate
         install_token=tokens.issue(tx, "install", install_id),
         earlier_tokens_end_by=tx.now + overlap,
     )
-
-
-def status_of(appliance: ApplianceRow) -> AgentStatus | None:
-    return AgentStatus.from_json(appliance.status) if appliance.status else None
 
 
 def search(

@@ -15,7 +15,7 @@ from keyturn.protocol.statements import OutputApproval, OutputIntegrity
 from keyturn.protocol.vendor import OutputView
 from keyturn.protocol.wire import Links
 from keyturn.server import commands, locks
-from keyturn.server.blobs import Blobs, Relayed
+from keyturn.server.blobs import Relayed
 from keyturn.server.database import Transaction
 from keyturn.server.errors import NotFound
 from keyturn.server.tables import CommandRow, EntryRow
@@ -58,12 +58,20 @@ def received(tx: Transaction, cmd_id: str) -> None:
         _set_wanted(tx, command, False)
 
 
-def want(tx: Transaction, cmd_id: str, blobs: Blobs) -> CommandRow:
+def relayed(tx: Transaction, cmd_id: str) -> list[Relayed]:
+    """The blobs that its agent uploads: none before a release, and none from an S3 store."""
+    command = commands.get(tx, cmd_id)
+    return _streams(command) if command.payloads and _is_relayed(_payloads(command)) else []
+
+
+def want(tx: Transaction, cmd_id: str, *, is_here: bool) -> CommandRow:
     """Ask the agent for fresh links or for blobs that are not here, or undo a cancel's closing."""
     command = commands.lock(tx, cmd_id)
-    if command.state == "AwaitingRelease" and command.closed:
+    if commands.is_set_aside(command):
         commands.offer(tx, command)
-    elif not (_is_relayed(_payloads(command)) and all(map(blobs.has, _streams(command)))):
+    elif command.payloads is None:
+        raise _unreleased(command)
+    elif not is_here:
         _set_wanted(tx, command, True)
     return command
 
@@ -101,8 +109,12 @@ def _streams(command: CommandRow) -> list[Relayed]:
 
 def _payloads(command: CommandRow) -> Payloads:
     if command.payloads is None:
-        raise Refused(f"{command.name} has no released output. Wait for the customer's release.")
+        raise _unreleased(command)
     return read_payloads(command.payloads)
+
+
+def _unreleased(command: CommandRow) -> Refused:
+    return Refused(f"{command.name} has no released output. Wait for the customer's release.")
 
 
 def _is_relayed(payloads: Payloads) -> bool:

@@ -1,6 +1,6 @@
 """Making a request out of what the vendor asks for."""
 
-from datetime import timedelta
+from datetime import UTC, datetime, timedelta
 
 from sqlalchemy import bindparam, select
 
@@ -18,6 +18,8 @@ from keyturn.server.tables import ApplianceRow, CommandRow, IdempotencyKeyRow, I
 INLINE_TIMEOUT_SECONDS = 3600
 # A link outlasts the approval deadline, since the output may be released long after it.
 LINK_AFTERLIFE = timedelta(days=30)
+# A request that was rebuilt from a log can expire at the very end of the calendar.
+_LATEST = datetime(9999, 1, 1, tzinfo=UTC)
 
 _KEY = select(IdempotencyKeyRow).filter_by(requested_by=bindparam("by"), key=bindparam("key"))
 
@@ -49,7 +51,7 @@ def replace_link(tx: Transaction, cmd_id: str, public_url: str) -> CreatedComman
 
 
 def _with_link(tx: Transaction, command: CommandRow, public_url: str) -> CreatedCommand:
-    lapses_at = max(command.expires_at, tx.now) + LINK_AFTERLIFE
+    lapses_at = min(max(command.expires_at, tx.now), _LATEST) + LINK_AFTERLIFE
     token = tokens.issue(tx, "link", command.cmd_id, lapses_at)
     return CreatedCommand(**dict(views.view(command)), link=f"{public_url}/support/{token}")
 

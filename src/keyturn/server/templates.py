@@ -1,14 +1,13 @@
 """An app's templates. The versions of one name are a lineage, which holds the pre-approvals."""
 
 import re
-from typing import cast
 
 from sqlalchemy import Select, func, select, tuple_
 
 from keyturn.errors import BadInput
 from keyturn.protocol import limits, patterns
 from keyturn.protocol.encoding import Malformed, digest
-from keyturn.protocol.envelope import Envelope, open_consent
+from keyturn.protocol.envelope import Envelope
 from keyturn.protocol.request import AD_HOC, Template, check_value
 from keyturn.protocol.statements import PreApproval
 from keyturn.protocol.vendor import (
@@ -35,9 +34,21 @@ def lineage_of(template: Template) -> str:
     return f"{AD_HOC}/{template.sha256()}" if template.name == AD_HOC else _lineage(template.name)
 
 
-def add(tx: Transaction, new: NewTemplates) -> Page[ImportedTemplate]:
+def check(new: NewTemplates) -> list[tuple[str, bytes]]:
+    """Each one's name and canonical JSON. Patterns take time, so this comes before any lock."""
     check_name("an app's name", new.app_name)
-    return Page[ImportedTemplate](items=[_add(tx, new.app_name, one) for one in new.templates])
+    checked = []
+    for template in new.templates:
+        try:
+            checked.append((template.name, _checked(template)))
+        except Malformed as error:
+            name = plain(template.name)
+            raise BadInput(f"template {name}: {error}. Nothing was imported.") from None
+    return checked
+
+
+def add(tx: Transaction, app_name: str, checked: list[tuple[str, bytes]]) -> Page[ImportedTemplate]:
+    return Page[ImportedTemplate](items=[_add(tx, app_name, *one) for one in checked])
 
 
 def newest(tx: Transaction, app_name: str, name: str) -> Template:
@@ -66,21 +77,17 @@ def detail(tx: Transaction, app_name: str, name: str) -> TemplateDetail:
         **dict(_view(rows[0])),
         template=Template.from_json(rows[0].template),
         versions=[_view(row) for row in rows],
-        pre_approvals=_grants(tx, app_name, name),
+        pre_approvals=_grants(tx, rows[0].app_name, name),
     )
 
 
-def _add(tx: Transaction, app_name: str, template: Template) -> ImportedTemplate:
-    try:
-        data = _checked(template)
-    except Malformed as error:
-        raise BadInput(f"template {plain(template.name)}: {error}. Nothing was imported.") from None
-    last = tx.scalar(_versions(app_name, template.name).limit(1))
+def _add(tx: Transaction, app_name: str, name: str, data: bytes) -> ImportedTemplate:
+    last = tx.scalar(_versions(app_name, name).limit(1))
     if last and last.template == data:
         return ImportedTemplate(**dict(_view(last)), changed=False)
     version = last.version + 1 if last else 1
     row = TemplateRow(
-        app_name=app_name, name=template.name, version=version, imported_at=tx.now, template=data
+        app_name=app_name, name=name, version=version, imported_at=tx.now, template=data
     )
     tx.add(row)
     return ImportedTemplate(**dict(_view(row)), changed=True)
@@ -126,7 +133,8 @@ def _grants(tx: Transaction, app_name: str, name: str) -> list[GrantView]:
         .where(ConsentRow.subject == _lineage(name), ConsentRow.expires_at > tx.now)
     )
     envelopes = tx.scalars(query.order_by(ConsentRow.id.desc()).limit(_GRANTS_SHOWN))
-    grants = (cast(PreApproval, open_consent(Envelope.from_json(e)).statement) for e in envelopes)
+    # Each was verified before it was kept. A thousand signatures would hold up every other call.
+    grants = (PreApproval.from_json(Envelope.from_json(one).payload) for one in envelopes)
     return [GrantView.from_value(grant.model_dump()) for grant in grants]
 
 

@@ -10,7 +10,7 @@ from keyturn.protocol import limits, wire
 from keyturn.protocol.model import explain
 from keyturn.server import appliances, log, output, poll, status
 from keyturn.server.api import bodies
-from keyturn.server.api.context import CmdIdInPath, OwnInstallId, database, services
+from keyturn.server.api.context import CmdIdInPath, OwnInstallId, database, hold, services
 from keyturn.server.database import Transaction
 from keyturn.server.poll_times import PollTimes
 
@@ -57,7 +57,9 @@ async def poll_for_commands(request: Request, install_id: OwnInstallId) -> Respo
             await db.write(status.keep, install_id, asked)
         return await db.peek(poll.reply, install_id, asked)
 
-    reply = await db.wakeups.watch(
+    reply = await hold(
+        request,
+        "install",
         install_id,
         asked.wait,
         read,

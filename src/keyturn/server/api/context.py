@@ -1,7 +1,8 @@
 """What a route works with, and who is calling it."""
 
+from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
-from typing import Annotated, cast
+from typing import Annotated, TypeVar, cast
 
 from fastapi import Depends, Path, Request
 from fastapi.security import HTTPBearer
@@ -15,6 +16,8 @@ from keyturn.server.errors import Forbidden, Lapsed, NotFound, Unauthorized
 from keyturn.server.poll_times import PollTimes
 from keyturn.server.tables import TokenKind
 from keyturn.server.throttle import Throttle, client_at
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -42,6 +45,28 @@ def public_url(request: Request) -> str:
 def charge_stranger(request: Request) -> None:
     """Count a call that shows no good token against its address. Raises TooMany."""
     services(request).throttle.charge(client_at(request.client.host if request.client else ""))
+
+
+async def hold(
+    request: Request,
+    kind: TokenKind,
+    topic: str,
+    seconds: float,
+    read: Callable[[], Awaitable[T]],
+    done: Callable[[T], bool],
+) -> T:
+    """A long poll. A token that ended during the wait is told nothing of what came after."""
+    reads = 0
+
+    def counted() -> Awaitable[T]:
+        nonlocal reads
+        reads += 1
+        return read()
+
+    result = await database(request).wakeups.watch(topic, seconds, counted, done)
+    if reads > 1:
+        await _holder_of(request, kind, _bearer(request))
+    return result
 
 
 async def _holder_of(request: Request, kind: TokenKind, token: str | None) -> tokens.Holder | None:

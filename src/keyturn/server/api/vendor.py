@@ -1,5 +1,6 @@
 """The routes that a vendor token opens. None deletes anything."""
 
+import asyncio
 from typing import Annotated
 
 import structlog
@@ -14,6 +15,7 @@ from keyturn.server.api.context import (
     CmdIdInPath,
     WriterName,
     database,
+    hold,
     public_url,
     services,
     vendor_name,
@@ -75,7 +77,8 @@ async def rotate_install_token(
 async def import_templates(request: Request) -> Page[vendor.ImportedTemplate]:
     """All of them or none. One that is the same as its newest version makes no new version."""
     new = await bodies.read(request, vendor.NewTemplates, limits.MESSAGE_BYTES)
-    return await database(request).write(templates.add, new)
+    checked = await asyncio.to_thread(templates.check, new)
+    return await database(request).write(templates.add, new.app_name, checked)
 
 
 @router.get("/templates")
@@ -125,7 +128,9 @@ async def show_command(
 ) -> CommandView:
     """Held for up to `wait` seconds: until it is past `revision` or, with none, `closed`."""
     db = database(request)
-    return await db.wakeups.watch(
+    return await hold(
+        request,
+        "vendor",
         commands.closing_topic(cmd_id) if revision is None else cmd_id,
         wait,
         read=lambda: db.read(lambda tx: views.view(commands.get(tx, cmd_id))),
@@ -154,7 +159,9 @@ async def replace_link(
 async def show_record(request: Request, cmd_id: CmdIdInPath, wait: Wait = 0) -> Response:
     """Held for up to `wait` seconds, until the command is `closed`."""
     db = database(request)
-    record, _ = await db.wakeups.watch(
+    record, _ = await hold(
+        request,
+        "vendor",
         commands.closing_topic(cmd_id),
         wait,
         read=lambda: db.read(views.record_json, cmd_id),
@@ -171,4 +178,7 @@ async def show_output(request: Request, cmd_id: CmdIdInPath) -> vendor.OutputVie
 @router.post("/commands/{cmdId}/want-output")
 async def want_output(request: Request, cmd_id: CmdIdInPath) -> CommandView:
     """Ask the agent for fresh links or missing blobs. `wantOutput` is true until it answers."""
-    return views.view(await database(request).write(output.want, cmd_id, services(request).blobs))
+    db, blobs = database(request), services(request).blobs
+    relayed = await db.read(output.relayed, cmd_id)
+    is_here = bool(relayed) and await asyncio.to_thread(all, map(blobs.has, relayed))
+    return views.view(await db.write(output.want, cmd_id, is_here=is_here))

@@ -20,7 +20,8 @@ from keyturn.protocol.statements import (
 )
 from keyturn.protocol.vendor import AgentStatus, CommandView
 from keyturn.rules.consents import meets_constraints
-from keyturn.server import commands, installs, views
+from keyturn.server import appliances, commands, views
+from keyturn.server.appliances import pinned
 from keyturn.server.consents import PINNED_CONSENTS, UNPINNED_CONSENTS
 from keyturn.server.database import Transaction
 from keyturn.server.tables import ApplianceRow, CommandRow, ConsentRow, GrantRunRow
@@ -56,7 +57,7 @@ class Facts:
 def version(tx: Transaction, cmd_id: str) -> str:
     """Changes whenever the page would."""
     command = commands.get(tx, cmd_id)
-    appliance = tx.get_one(ApplianceRow, command.appliance)
+    appliance = appliances.of(tx, command)
     newest_grant = tx.scalar(
         select(func.max(ConsentRow.id)).filter_by(appliance=appliance.id, subject=command.lineage)
     )
@@ -67,8 +68,8 @@ def version(tx: Transaction, cmd_id: str) -> str:
 
 def gather(tx: Transaction, cmd_id: str) -> Facts:
     command = commands.get(tx, cmd_id)
-    appliance = tx.get_one(ApplianceRow, command.appliance)
-    request, status = read_request(command.request), installs.status_of(appliance)
+    appliance = appliances.of(tx, command)
+    request, status = read_request(command.request), appliances.status_of(appliance)
     entries = [open_entry(entry) for entry in views.record(tx, cmd_id).entries]
     basis = [consent.statement for logged in entries for consent in logged.basis]
     grants = list(_grants(tx, command, request, status))
@@ -89,10 +90,6 @@ def gather(tx: Transaction, cmd_id: str) -> Facts:
         signers={yes.signer: yes for yes in agreed if yes.signer in pinned(status)},
         grants=grants,
     )
-
-
-def pinned(status: AgentStatus | None) -> set[str]:
-    return {pin.fingerprint for pin in status.pins} if status else set()
 
 
 def _is_silent(tx: Transaction, appliance: ApplianceRow) -> bool:

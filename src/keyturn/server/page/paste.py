@@ -7,10 +7,8 @@ from keyturn.errors import BadInput
 from keyturn.protocol.encoding import Malformed, from_base64
 from keyturn.protocol.envelope import Envelope, Signed
 from keyturn.protocol.statements import CommandDecision, Consent, OutputDecision
-from keyturn.server import commands, consents, installs
+from keyturn.server import appliances, commands, consents
 from keyturn.server.database import Transaction
-from keyturn.server.page.facts import pinned
-from keyturn.server.tables import ApplianceRow
 
 # Matched with white space taken out, here and in the browser: a PEM, a PEM in base64, and the
 # bare middle of a PKCS#8 or OpenSSH key.
@@ -52,9 +50,9 @@ def read(text: str, step: str) -> Signed[Consent]:
 
 def accept(tx: Transaction, cmd_id: str, signed: Signed[Consent]) -> None:
     """The agent would ignore a key that is not pinned. A person is better told at once."""
-    appliance = tx.get_one(ApplianceRow, commands.get(tx, cmd_id).appliance)
-    status, signer = installs.status_of(appliance), signed.statement.signer
-    if status and signer not in pinned(status):
+    appliance = appliances.of(tx, commands.get(tx, cmd_id))
+    status, signer = appliances.status_of(appliance), signed.statement.signer
+    if status and signer not in appliances.pinned(status):
         raise BadInput(
             f"the key that signed this ({signer[:19]}…) is not pinned. Set KEYTURN_KEY to a "
             "pinned key and sign again. If you have just pinned it, wait a moment and send again."
