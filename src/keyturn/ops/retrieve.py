@@ -61,6 +61,9 @@ def retrieve(
     # For a quick command this one call is all the waiting that there is.
     report = _audit(control_plane, command.cmd_id, wanted, progress.QUIET_SECONDS if wait else 0)
     if not _claims_release(report):
+        if command.state == "AwaitingRelease" and command.closed:
+            # It was cancelled after it ran, so the agent must be offered it again.
+            command = control_plane.want_output(command.cmd_id)
         if wait:
             command = progress.wait_for_end(control_plane, command, tell)
         progress.require_release(command)

@@ -231,3 +231,12 @@ def test_s3_output_comes_by_its_own_url_and_then_by_fresh_links(site, fetch, buc
     bucket.objects["/o?a=%2F"] = b"ho\n"
     assert fetch(request, status=1).out == ""
     assert site.plane.token not in str(bucket.headers)
+
+
+def test_a_command_that_was_cancelled_after_its_run_is_offered_again(site, fetch):
+    site.start(request := site.create())
+    site.finish(request)
+    site.cancel(request)
+    assert site.view(request)["closed"]
+    assert "not released" in fetch(request, status=1).err
+    assert not site.view(request)["closed"]
