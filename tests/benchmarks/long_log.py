@@ -4,6 +4,8 @@ import json
 import time
 from contextlib import closing
 
+import structlog.testing
+
 from keyturn.agent.identity import load_or_mint
 from keyturn.vault import open_vault
 from tests.benchmarks.measure import interleaved, mebibytes, report, timed
@@ -64,7 +66,8 @@ def start(rig):
 
 
 def main(root, cleanup):
-    cycles(root)
+    with structlog.testing.capture_logs():
+        cycles(root)
     short, long = (cleanup.enter_context(closing(Rig(root / name))) for name in ("short", "long"))
     write_log(short, 1000)
     write_log(long, 100_000)

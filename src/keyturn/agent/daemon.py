@@ -1,5 +1,6 @@
 """Starting the agent, and stopping it on SIGTERM."""
 
+import gc
 import queue
 import signal
 import threading
@@ -84,6 +85,7 @@ class _Daemon:
             return
         parts = assemble(settings, identity, outside, self._health)
         loops = Loops(parts, outside.store, self._health, settings.interval)
+        gc.freeze()  # What is loaded by now stays, so no collection need look at it again.
         loops.decide_until(self._health.stopping.is_set)
         loops.wind_up(settings.shutdown_grace)
 

@@ -18,7 +18,8 @@ from keyturn.store import Store
 _PENDING_SECONDS = 1.0
 # How long a poll waits for the cycle whose verdicts it is to carry.
 _VERDICT_SECONDS = 1.0
-# While more entries are about to be signed, the mirror waits up to this long to send them as one.
+# While a command runs, the mirror and the next poll give it this long to end. Then a quick one
+# takes one call of each, and has the cores to itself.
 _GATHER_SECONDS = 0.05
 # After the grace period: for stopped commands to end, and again for the mirror.
 _WIND_UP_SECONDS = 4.0
@@ -39,6 +40,7 @@ class Loops:
         self._others_started = False
         self._mirror_tried = threading.Event()
         self._at_rest = threading.Event()
+        self._mirrored = threading.Event()
         metrics.MIRROR_BACKLOG.set_function(self._mirror.backlog)
 
     def decide_until(self, done: Callable[[], bool], seconds: float = float("inf")) -> None:
@@ -104,6 +106,7 @@ class Loops:
             while self._mirror.backlog():
                 self._at_rest.wait(_GATHER_SECONDS)
                 keep_trying(self._push, self._longest_pause)
+            self._mirrored.set()
             self._mirror.wake.wait()
 
     def _push(self) -> None:
@@ -120,6 +123,9 @@ class Loops:
             if keep_trying(self._poll, self._longest_pause):
                 self._health.wake.set()
                 self._cycle.report.wait_for(self._cycle.inbox.version, _VERDICT_SECONDS)
+                if self._cycle.log.owes_a_result():
+                    self._mirrored.clear()
+                    self._mirrored.wait(_GATHER_SECONDS)
             if pause := self._poller.pause_owed():
                 time.sleep(pause)
 

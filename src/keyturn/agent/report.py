@@ -78,7 +78,9 @@ def note_statement(statement: LogStatement) -> None:
 
 
 def _note_verdict(cmd_id: str, hold: Hold, before: Hold | None) -> None:
-    logger.info("verdict", cmd_id=cmd_id, code=str(hold.code), consents=sorted(set(hold.consents)))
+    logger.info(
+        "verdict", cmd_id=cmd_id, code=str(hold.code), consents=sorted({*map(str, hold.consents)})
+    )
     if not before or before.code != hold.code:
         metrics.VERDICTS.labels(hold.code).inc()
     for code, count in (

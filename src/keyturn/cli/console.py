@@ -7,6 +7,7 @@ from enum import StrEnum
 from typing import Annotated, Any
 
 import typer
+from typer.core import TyperGroup
 
 from keyturn.errors import BadInput, Refused
 from keyturn.text import visible
@@ -21,13 +22,34 @@ OutputOption = Annotated[Format, typer.Option("--output", help="Print text, or J
 YesOption = Annotated[bool, typer.Option("--yes", "-y", help="Do not ask first. For scripts.")]
 
 
+class _Sections(TyperGroup):
+    """Lists commands under the heading that each names as its `rich_help_panel`."""
+
+    def format_commands(self, ctx: Any, formatter: Any) -> None:
+        sections: dict[str, list[tuple[str, str]]] = {}
+        for name, command in self.commands.items():
+            heading = getattr(command, "rich_help_panel", None)
+            rows = sections.setdefault(heading if isinstance(heading, str) else "Commands", [])
+            rows.append((name, (command.help or "").partition("\n\n")[0]))
+        for heading, rows in sections.items():
+            with formatter.section(heading):
+                formatter.write_dl(rows)
+
+
 def group(help_text: str = "", **settings: Any) -> typer.Typer:
     return typer.Typer(
+        cls=_Sections,
         help=help_text,
         no_args_is_help=True,
         add_completion=False,
         pretty_exceptions_enable=False,
-        context_settings={"help_option_names": ["--help", "-h"], **settings},
+        # Drawing help with rich would take longer than all the rest of the start.
+        rich_markup_mode=None,
+        context_settings={
+            "help_option_names": ["--help", "-h"],
+            "max_content_width": 100,
+            **settings,
+        },
     )
 
 
