@@ -6,6 +6,7 @@ chosen at random, and the time runs from just before the submit until a poll's r
 
 import argparse
 import asyncio
+import gc
 import json
 import os
 import random
@@ -148,6 +149,7 @@ def measure(database, options):
 
 
 def main():
+    gc.disable()  # This process's own pauses are not the server's.
     databases = ["postgresql", "sqlite"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--databases", nargs="+", choices=databases, default=databases)

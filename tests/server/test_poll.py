@@ -84,6 +84,17 @@ def test_the_vendor_can_wait_for_the_end_in_one_call(site):
     assert (view["state"], view["wantOutput"], view["closed"]) == ("Completed", False, True)
 
 
+def test_a_poll_that_times_out_shows_entries_that_came_meanwhile(site):
+    request = site.create()
+    cursor = site.poll()["cursor"]
+    with ThreadPoolExecutor() as pool:
+        held = pool.submit(site.poll, cursor=cursor, wait=3)
+        wait_for(lambda: site.plane.is_waiting(site.id))
+        site.start(request)
+        pushed_in_time = site.plane.is_waiting(site.id)
+        assert held.result(30)["next"] == 2 or not pushed_in_time
+
+
 def test_a_poll_is_held_for_its_wait(site):
     began = time.monotonic()
     assert site.poll(wait=0.2)["commands"] == []

@@ -61,6 +61,7 @@ def append(
             _store(tx, appliance, logged)
             _count_run(tx, appliance, logged)
             _apply(tx, install, appliance, logged)
+            tx.topics.add(install_id)  # A held poll's `next` and `last` have changed.
     return appliance.length if appliance else 0
 
 

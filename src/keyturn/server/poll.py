@@ -11,7 +11,7 @@ from keyturn.protocol.wire import Poll
 from keyturn.server import appliances
 from keyturn.server.consents import Held
 from keyturn.server.database import Transaction
-from keyturn.server.tables import ApplianceRow, CommandRow, InstallRow
+from keyturn.server.tables import CommandRow
 
 # The rest of a reply's room is for `last`.
 _ITEMS_BYTES = limits.MESSAGE_BYTES - limits.MIB
@@ -19,12 +19,6 @@ _ITEMS_BYTES = limits.MESSAGE_BYTES - limits.MIB
 _REPLY = b'{"cursor":%d,"next":%d,"last":%s,"commands":[%s]}'
 _ITEM = b'{"cmdId":"%s","request":"%s","consents":[%s],"cancel":%s,"wantOutput":%s,"closed":%s}'
 
-_HEAD = (
-    select(InstallRow.changes, ApplianceRow.id, ApplianceRow.length, ApplianceRow.last)
-    .join(ApplianceRow, ApplianceRow.install_id == InstallRow.install_id)
-    .where(InstallRow.install_id == bindparam("install_id"))
-    .where(ApplianceRow.appliance_id == bindparam("appliance_id"))
-)
 _CHANGED = (
     select(CommandRow)
     .filter_by(appliance=bindparam("id"))
@@ -46,13 +40,12 @@ class Reply:
         return _REPLY % (self.cursor, self.next, self.last, b",".join(self.items))
 
 
-def reply(tx: Transaction, install_id: str, poll: Poll) -> Reply:
-    # The counter is read first: whatever commits after this has a higher number, and comes later.
-    head = tx.fetch_columns(_HEAD, install_id=install_id, appliance_id=poll.appliance_id)
-    if not head:
+def reply(tx: Transaction, poller: appliances.Poller | None, poll: Poll) -> Reply:
+    if poller is None:
         return Reply()
-    [[newest, appliance, length, last]] = head
-    changed = _changed(tx, appliance, poll.cursor if poll.cursor <= newest else 0, newest)
+    # The counter was read first: whatever commits after that has a higher number, and comes later.
+    newest, length, last = poller.changes, poller.length, poller.last
+    changed = _changed(tx, poller.id, poll.cursor if poll.cursor <= newest else 0, newest)
     if not changed:
         return Reply(newest, length, last)
     items = list(_items(Held(tx, appliances.of(tx, changed[0])), changed))

@@ -4,6 +4,7 @@ from datetime import datetime, timedelta
 
 from sqlalchemy import select, update
 
+from keyturn.server.appliances import Poller
 from keyturn.server.database import Database, Transaction
 from keyturn.server.tables import ApplianceRow
 
@@ -15,7 +16,7 @@ class PollTimes:
     def __init__(self) -> None:
         self._due: set[int] = set()
 
-    def note(self, appliance: ApplianceRow, now: datetime) -> None:
+    def note(self, appliance: Poller, now: datetime) -> None:
         if appliance.polled_at and abs(now - appliance.polled_at) >= _STEP:
             self._due.add(appliance.id)
 

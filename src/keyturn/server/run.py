@@ -32,6 +32,7 @@ _HEADERS = [
     ("Referrer-Policy", "no-referrer"),
     ("X-Content-Type-Options", "nosniff"),
 ]
+_NEW_OBJECTS_A_COLLECTION = 20_000
 
 logger = structlog.get_logger()
 
@@ -90,6 +91,8 @@ def serve(
         logger.info("control plane listening", host=host, port=port, version=__version__)
         # What is loaded by now stays. Each full collection would stall every call to go over it.
         gc.freeze()
+        # Held polls come and go by the thousand, and would bring on a collection at every turn.
+        gc.set_threshold(_NEW_OBJECTS_A_COLLECTION)
         server.run([listener])
     logger.info("control plane stopped")
 

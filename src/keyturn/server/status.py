@@ -14,12 +14,12 @@ _VERDICTS = select(CommandRow.cmd_id, CommandRow.state, CommandRow.verdict).filt
 )
 
 
-def is_news(tx: Transaction, appliance: ApplianceRow, poll: Poll) -> bool:
-    if appliance.polled_at is None:
+def is_news(tx: Transaction, poller: appliances.Poller, status: Status | None) -> bool:
+    if poller.polled_at is None or (status and _summary(status) != poller.status):
         return True
-    return poll.status is not None and (
-        _summary(poll.status) != appliance.status or bool(_new_verdicts(tx, appliance, poll.status))
-    )
+    if status is None or not (status.verdicts or poller.has_verdicts):
+        return False
+    return bool(_new_verdicts(tx, poller.id, status))
 
 
 def keep(tx: Transaction, install_id: str, poll: Poll) -> None:
@@ -33,7 +33,7 @@ def keep(tx: Transaction, install_id: str, poll: Poll) -> None:
     if (summary := _summary(poll.status)) != appliance.status:
         tx.update(appliance, status=summary)
         consents.offer_crowded(tx, appliance)
-    for cmd_id, verdict in _new_verdicts(tx, appliance, poll.status).items():
+    for cmd_id, verdict in _new_verdicts(tx, appliance.id, poll.status).items():
         commands.revise(tx, commands.get(tx, cmd_id), verdict=verdict)
 
 
@@ -48,12 +48,10 @@ def _summary(status: Status) -> bytes:
     return status.model_dump_json(include=set(AgentStatus.model_fields)).encode()
 
 
-def _new_verdicts(
-    tx: Transaction, appliance: ApplianceRow, status: Status
-) -> dict[str, bytes | None]:
+def _new_verdicts(tx: Transaction, appliance: int, status: Status) -> dict[str, bytes | None]:
     reported = {verdict.cmd_id: verdict for verdict in status.verdicts}
     news = {}
-    for cmd_id, state, held in tx.fetch_columns(_VERDICTS, id=appliance.id):
+    for cmd_id, state, held in tx.fetch_columns(_VERDICTS, id=appliance):
         verdict = reported.get(cmd_id)
         latest = verdict.to_json() if verdict and not _is_overtaken(verdict, state) else None
         if latest != held:

@@ -21,8 +21,13 @@ class Wakeups:
         seconds: float,
         read: Callable[[], Awaitable[T]],
         done: Callable[[T], bool],
+        *,
+        last_look: bool,
     ) -> T:
-        """Read again at each wake-up, until the result is `done` or the time is up."""
+        """Read again at each wake-up, until the result is `done` or the time is up.
+
+        `last_look` reads once more at the end, for a result that can change with no wake-up.
+        """
         clock = asyncio.get_running_loop().time
         deadline = clock() + min(seconds, MAX_WAIT_SECONDS)
         while True:
@@ -34,6 +39,8 @@ class Wakeups:
                 with suppress(TimeoutError):
                     async with asyncio.timeout_at(deadline):
                         await woken.wait()
+                if not (woken.is_set() or last_look):
+                    return result
 
     def wake(self, topics: Iterable[str]) -> None:
         for topic in topics:

@@ -55,7 +55,7 @@ async def poll_for_commands(request: Request, install_id: OwnInstallId) -> Respo
             if reply := await db.peek(_unless_news, times, install_id, asked):
                 return reply
             await db.write(status.keep, install_id, asked)
-        return await db.peek(poll.reply, install_id, asked)
+        return await db.peek(_reply, install_id, asked)
 
     reply = await hold(
         request,
@@ -88,11 +88,15 @@ def _unless_news(
     tx: Transaction, times: PollTimes, install_id: str, asked: wire.Poll
 ) -> poll.Reply | None:
     """The reply, or None if the poll has news that must be kept first."""
-    if appliance := appliances.find(tx, install_id, asked.appliance_id):
-        if status.is_news(tx, appliance, asked):
+    if poller := appliances.poller(tx, install_id, asked.appliance_id):
+        if status.is_news(tx, poller, asked.status):
             return None
-        times.note(appliance, tx.now)
-    return poll.reply(tx, install_id, asked)
+        times.note(poller, tx.now)
+    return poll.reply(tx, poller, asked)
+
+
+def _reply(tx: Transaction, install_id: str, asked: wire.Poll) -> poll.Reply:
+    return poll.reply(tx, appliances.poller(tx, install_id, asked.appliance_id), asked)
 
 
 def _is_light(push: wire.LogPush) -> bool:

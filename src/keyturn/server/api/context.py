@@ -63,7 +63,9 @@ async def hold(
         reads += 1
         return read()
 
-    result = await database(request).wakeups.watch(topic, seconds, counted, done)
+    # Whatever changes an agent's reply wakes its poll, so an idle fleet costs one read a poll.
+    wakeups = database(request).wakeups
+    result = await wakeups.watch(topic, seconds, counted, done, last_look=kind != "install")
     if reads > 1:
         await _holder_of(request, kind, _bearer(request))
     return result
