@@ -10,6 +10,7 @@ import pytest
 
 from keyturn import web
 from keyturn.errors import BadInput, Unavailable
+from tests.support.processes import program
 
 TOKEN = {"Authorization": "Bearer SECRET"}
 
@@ -212,9 +213,11 @@ def test_a_bad_proxy_or_authority_names_its_variable(monkeypatch, name, value):
 
 
 def test_a_private_authority_is_trusted_only_when_named(tmp_path, monkeypatch):
-    command = "openssl req -x509 -newkey ed25519 -nodes -keyout key -out cert -subj /CN=test"
+    command = "req -x509 -newkey ed25519 -nodes -keyout key -out cert -subj /CN=test"
     subprocess.run(
-        [*command.split(), "-addext", "subjectAltName=IP:127.0.0.1"], cwd=tmp_path, check=True
+        [program("openssl"), *command.split(), "-addext", "subjectAltName=IP:127.0.0.1"],
+        cwd=tmp_path,
+        check=True,
     )
     tls = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
     tls.load_cert_chain(tmp_path / "cert", tmp_path / "key")

@@ -45,7 +45,7 @@ class Proxy(Tap):
 
 
 def private_tls(folder):
-    new = "openssl req -x509 -newkey ed25519 -nodes"
+    new = f"{program('openssl')} req -x509 -newkey ed25519 -nodes"
     for command in (
         f"{new} -keyout ca.key -out ca.pem -subj /CN=authority -addext keyUsage=keyCertSign",
         f"{new} -keyout key -out cert -subj /CN=plane -CA ca.pem -CAkey ca.key"

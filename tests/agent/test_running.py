@@ -18,7 +18,7 @@ from tests.support import parties
 from tests.support.agent import Rig
 from tests.support.control_plane import TOKEN
 from tests.support.parties import item, statement_of
-from tests.support.processes import wait_for
+from tests.support.processes import program, wait_for
 
 
 @pytest.fixture(scope="module")
@@ -29,7 +29,9 @@ def rig(tmp_path_factory):
 
 
 def openssl(*arguments):
-    return subprocess.run(["openssl", *map(str, arguments)], check=True, capture_output=True).stdout
+    return subprocess.run(
+        [program("openssl"), *map(str, arguments)], check=True, capture_output=True
+    ).stdout
 
 
 def test_any_bytes_and_any_value_pass_unchanged(rig):

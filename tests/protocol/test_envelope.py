@@ -13,6 +13,7 @@ from keyturn.protocol.keys import SigningKey
 from keyturn.protocol.statements import CommandDecision
 from tests.support import parties
 from tests.support.parties import b64, canonical, pae, statement_of
+from tests.support.processes import program
 
 CUSTOMER = parties.Customer(Ed25519PrivateKey.from_private_bytes(bytes(range(32))))
 KEY = SigningKey.from_pem(CUSTOMER.private_pem)
@@ -44,7 +45,7 @@ def ours():
 
 
 def openssl(folder, command):
-    return subprocess.check_output(["openssl", *command.split()], cwd=folder)
+    return subprocess.check_output([program("openssl"), *command.split()], cwd=folder)
 
 
 def test_a_fixed_key_and_statement_give_frozen_bytes():

@@ -5,22 +5,29 @@ import re
 import subprocess
 
 import pytest
-from cryptography.hazmat.primitives.asymmetric import ec
-from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat
+from cryptography.hazmat.primitives.asymmetric import ec, ed448, rsa, x25519
+from cryptography.hazmat.primitives.serialization import (
+    Encoding,
+    NoEncryption,
+    PrivateFormat,
+    PublicFormat,
+)
 
 from keyturn.protocol.encoding import Malformed
+from keyturn.protocol.keys import SigningKey
 from keyturn.protocol.pins import read_pin
 from tests.support.parties import Signer
+from tests.support.processes import program
 
 
 def openssl(command, given=None):
     return subprocess.run(
-        ["openssl", *command.split()], input=given, capture_output=True, check=True
+        [program("openssl"), *command.split()], input=given, capture_output=True, check=True
     ).stdout
 
 
-def public(algorithm):
-    return openssl("pkey -pubout", openssl(f"genpkey -algorithm {algorithm}"))
+def public(private_key):
+    return private_key.public_key().public_bytes(Encoding.PEM, PublicFormat.SubjectPublicKeyInfo)
 
 
 def ssh(private_key):
@@ -28,9 +35,11 @@ def ssh(private_key):
 
 
 KEY, OTHER = Signer(), Signer()
-PEM = openssl("pkey -pubout", KEY.private_pem)
+PEM = KEY.pem
 LINE, OTHER_LINE = PEM.splitlines()[1], OTHER.pem.splitlines()[1]
-RSA = openssl("genpkey -algorithm rsa -pkeyopt rsa_keygen_bits:1024")
+RSA = rsa.generate_private_key(65537, 1024)
+# The outline of a Diffie-Hellman key, which the library warns of when it is loaded.
+DH = bytes.fromhex("3011300b06092a864886f70d01030103020001")
 
 WORKS = {
     "PEM": PEM,
@@ -43,7 +52,6 @@ WORKS = {
     "literal newlines": PEM.replace(b"\n", b"\\n"),
     "literal CRLF in quotes": b'"' + PEM.replace(b"\n", b"\\r\\n") + b'"\n',
     "spaces for newlines": PEM.replace(b"\n", b" "),
-    "with openssl's text": openssl("pkey -pubout -text", KEY.private_pem),
     "PEM in base64": base64.encodebytes(PEM),
     "PEM in base64 twice": base64.b64encode(base64.encodebytes(PEM)),
     "middle line": LINE + b"\n",
@@ -57,12 +65,15 @@ REFUSED = {
     "private and public": (KEY.private_pem + PEM, "PRIVATE key"),
     "private in base64": (base64.b64encode(KEY.private_pem), "PRIVATE key"),
     "private middle line": (KEY.private_pem.splitlines()[1], "PRIVATE key"),
-    "private RSA in DER": (openssl("pkey -outform DER", RSA), "PRIVATE key"),
-    "RSA": (openssl("pkey -pubout", RSA), "type RSA"),
-    "EC": (public("ec -pkeyopt ec_paramgen_curve:P-256"), "type EC"),
-    "DH": (public("dh -pkeyopt group:ffdhe2048"), "not a public key of type Ed25519"),
-    "X25519": (public("x25519"), "type X25519"),
-    "Ed448": (public("ed448"), "type Ed448"),
+    "private RSA in DER": (
+        RSA.private_bytes(Encoding.DER, PrivateFormat.TraditionalOpenSSL, NoEncryption()),
+        "PRIVATE key",
+    ),
+    "RSA": (public(RSA), "type RSA"),
+    "EC": (public(ec.generate_private_key(ec.SECP256R1())), "type EC"),
+    "DH": (DH, "not a public key of type Ed25519"),
+    "X25519": (public(x25519.X25519PrivateKey.generate()), "type X25519"),
+    "Ed448": (public(ed448.Ed448PrivateKey.generate()), "type Ed448"),
     "OpenSSH ECDSA": (ssh(ec.generate_private_key(ec.SECP256R1())), "another kind"),
     "OpenSSH commented out": (b"# " + ssh(KEY.key), "text before it"),
     "two": (PEM + OTHER.pem, "more than one"),
@@ -95,3 +106,16 @@ def test_the_cause_is_named_and_the_value_is_not_quoted(form):
     with pytest.raises(Malformed, match=cause) as refusal:
         read_pin(value)
     assert not any(word in value for word in re.findall(rb"\S{12}", str(refusal.value).encode()))
+
+
+def test_keys_as_openssl_writes_them():
+    for options in ("", "-text", "-outform DER"):
+        assert read_pin(openssl(f"pkey -pubout {options}", KEY.private_pem)).der == KEY.der
+    exchange = openssl("pkey -pubout", openssl("genpkey -algorithm dh -pkeyopt group:ffdhe2048"))
+    with pytest.raises(Malformed, match="not a public key of type Ed25519"):
+        read_pin(exchange)
+
+
+def test_a_signing_key_of_another_type_is_refused():
+    with pytest.raises(Malformed, match="not an Ed25519 key"):
+        SigningKey.from_pem(RSA.private_bytes(Encoding.PEM, PrivateFormat.PKCS8, NoEncryption()))

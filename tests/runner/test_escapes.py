@@ -24,7 +24,7 @@ from tests.runner.rig import (
     on,
     output,
 )
-from tests.support.processes import wait_for
+from tests.support.processes import program, wait_for
 
 
 def test_removal_follows_no_link_that_takes_a_directorys_place(tmp_path, monkeypatch):
@@ -145,7 +145,7 @@ def test_landlock_that_allows_truncation_needs_a_uid_for_each_command(
 def test_a_supervisor_serves_again_with_a_new_uid_even_if_its_spare_process_died(rig, host):
     runner = rig.child(host)
     supervisor, uid = output(runner, "echo $PPID $UID").split()
-    listing = ["ps", "-o", "pid=", "--ppid", supervisor]
+    listing = [program("ps"), "-o", "pid=", "--ppid", supervisor]
     spare = int(wait_for(lambda: subprocess.run(listing, capture_output=True).stdout))
     os.kill(spare, signal.SIGKILL)
     wait_for(lambda: is_dead(spare))

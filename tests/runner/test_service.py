@@ -29,7 +29,7 @@ from tests.runner.rig import (
     parent,
     start,
 )
-from tests.support.processes import Daemon, keyturn, wait_for
+from tests.support.processes import Daemon, keyturn, program, wait_for
 
 
 def agent_program(rig):
@@ -175,7 +175,7 @@ def test_landlock_keeps_the_socket_in_place(rig, host):
 
 @on(NEITHER)
 def test_as_pid_1_it_leaves_no_zombie_and_takes_an_agent_from_outside(rig, host):
-    unshare = ["/usr/bin/unshare", "--pid", "--mount-proc", "--kill-child"]
+    unshare = [program("unshare"), "--pid", "--mount-proc", "--kill-child"]
     if subprocess.run([*unshare, "true"], capture_output=True).returncode:
         pytest.skip("this machine gives no pid namespace")
     container = rig.serve(host, prefix=unshare)

@@ -16,6 +16,7 @@ BLOCK = re.compile("-----BEGIN KEYTURN SIGNATURE-----\n.*-----END KEYTURN SIGNAT
 
 
 def bash(snippet, answers=SIGN, env=None, status=0, shell=("bash", "-c")):
+    program("openssl")
     done = subprocess.run(
         [program(shell[0]), *shell[1:], snippet],
         input=answers.encode(errors="surrogateescape"),

@@ -46,12 +46,18 @@ def program(name):
     path = shutil.which(name, path=beside_python) or pytest.skip(f"needs {name} on the PATH")
     if name == "aws" and not _obeys_endpoint_variables(path):
         pytest.skip("needs aws 1.29 or 2.13: an older one ignores AWS_ENDPOINT_URL, and calls AWS")
+    if name == "openssl" and not re.match(r"OpenSSL [3-9]", _says(path, "version")):
+        pytest.skip("needs OpenSSL 3")
     return path
 
 
 @cache
+def _says(*command):
+    return subprocess.run(command, capture_output=True, text=True).stdout
+
+
 def _obeys_endpoint_variables(aws):
-    said = subprocess.run([aws, "--version"], capture_output=True, text=True).stdout
+    said = _says(aws, "--version")
     major, minor = map(int, re.findall(r"\d+", f"{said} 0 0")[:2])
     return minor >= {1: 29, 2: 13}.get(major, 0) and major > 0
 

@@ -10,7 +10,7 @@ import pytest
 from tests.support import parties
 from tests.support.desk import desk_fixture  # noqa: F401
 from tests.support.parties import Appliance, b64, canonical, new_id, sha256, stamp
-from tests.support.processes import keyturn
+from tests.support.processes import keyturn, program
 
 
 def test_approve_shows_all_that_it_signs(desk):
@@ -43,8 +43,10 @@ def test_openssl_verifies_a_signature_made_in_an_ascii_locale(desk, tmp_path):
     (envelope,) = desk.posted
     (tmp_path / "message").write_bytes(parties.pae(base64.b64decode(envelope["payload"])))
     (tmp_path / "sig").write_bytes(base64.b64decode(envelope["signatures"][0]["sig"]))
-    verify = "openssl pkeyutl -verify -rawin -pubin -inkey vault/trust/pins/mine -in message"
-    subprocess.run([*verify.split(), "-sigfile", "sig"], cwd=tmp_path, check=True)
+    verify = "pkeyutl -verify -rawin -pubin -inkey vault/trust/pins/mine -in message"
+    subprocess.run(
+        [program("openssl"), *verify.split(), "-sigfile", "sig"], cwd=tmp_path, check=True
+    )
 
 
 def test_the_vendors_text_stays_visible_text(desk):

@@ -8,6 +8,7 @@ import pytest
 
 from tests.support.desk import desk_fixture  # noqa: F401
 from tests.support.parties import Customer, sha256
+from tests.support.processes import program
 
 
 class Terminal(io.StringIO):
@@ -30,8 +31,10 @@ def test_a_new_key_is_private_and_openssl_reads_it(desk, tmp_path, monkeypatch, 
     (path,) = (tmp_path / "keyturn").iterdir()
     assert path.stat().st_mode & 0o777 == 0o600
     assert ("ENCRYPTED" in path.read_text()) == bool(passphrase)
-    export = "openssl pkey -pubout -outform DER -passin env:KEYTURN_KEY_PASSPHRASE -in"
-    fingerprint = "sha256:" + sha256(subprocess.check_output([*export.split(), path]))
+    export = "pkey -pubout -outform DER -passin env:KEYTURN_KEY_PASSPHRASE -in"
+    fingerprint = "sha256:" + sha256(
+        subprocess.check_output([program("openssl"), *export.split(), path])
+    )
     assert fingerprint in out
     desk.keyturn("key", "pin")
     assert pinned(desk)["key-" + fingerprint[7:19]] == fingerprint
