@@ -5,7 +5,7 @@ import os
 import socket
 import subprocess
 import sys
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import pytest
@@ -87,7 +87,7 @@ def seaweed(tmp_path_factory):
     (folder / "s3.json").write_text(json.dumps({"identities": [identity]}))
     parts = ("master", "volume", "filer", "s3")
     flags = [f"{part}.port{kind}" for part in parts for kind in ("", ".grpc")]
-    ports = dict(zip(flags, _free_ports(len(flags)), strict=True))
+    ports = {flag: free_port() for flag in flags}
     command = [
         *(weed, "server", "-dir=.", "-ip=127.0.0.1", "-ip.bind=127.0.0.1"),
         *("-master.telemetry=false", "-master.volumeSizeLimitMB=64", "-volume.max=100"),
@@ -122,19 +122,14 @@ def _serving(command, port, folder, **env):
         process.wait()
 
 
-def _free_ports(count):
-    """Held all at once, so that no two are the same."""
-    with ExitStack() as stack:
-        held = [stack.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(count)]
-        return [each.getsockname()[1] for each in held]
-
-
 def _takes_writes(s3, bucket):
+    from botocore.exceptions import BotoCoreError, ClientError
+
     try:
         if not s3.list_buckets()["Buckets"]:
             s3.create_bucket(Bucket=bucket)
         s3.put_object(Bucket=bucket, Key="ready", Body=b"x" * 4096)
         s3.delete_object(Bucket=bucket, Key="ready")
-    except s3.exceptions.ClientError:
+    except (BotoCoreError, ClientError):
         return False
     return True

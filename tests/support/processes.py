@@ -1,12 +1,15 @@
 """Running the real `keyturn` command, and waiting for what it does."""
 
+import itertools
 import os
+import random
 import re
 import shutil
 import socket
 import subprocess
 import sys
 import time
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
@@ -62,10 +65,22 @@ def _obeys_endpoint_variables(aws):
     return minor >= {1: 29, 2: 13}.get(major, 0) and major > 0
 
 
+def _own_ports():
+    """Below those that the kernel hands out, in a stretch that no other pytest worker uses."""
+    first = 10_000 + 1000 * (int(os.environ.get("PYTEST_XDIST_WORKER", "gw20")[2:]) % 22)
+    return (first + count % 1000 for count in itertools.count(random.randrange(1000)))
+
+
+_PORTS = _own_ports()
+
+
 def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
+    """A port that stays free until a server that is slow to start binds it."""
+    for port in itertools.islice(_PORTS, 1000):
+        with suppress(OSError), socket.socket() as probe:
+            probe.bind(("127.0.0.1", port))
+            return port
+    raise AssertionError("no port is free")
 
 
 class Daemon:
