@@ -3,8 +3,9 @@
 import errno
 import os
 import secrets
+import stat
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 from urllib.parse import unquote
@@ -12,6 +13,9 @@ from urllib.parse import unquote
 from keyturn.errors import BadInput
 
 TEMPORARY_PREFIX = ".tmp-"
+_CHUNK_BYTES = 2**16
+
+AnyPath = str | Path
 
 
 def state_dir() -> Path:
@@ -54,27 +58,36 @@ def is_below(name: str) -> bool:
     return "\0" not in name and {"", ".", ".."}.isdisjoint(name.split("/"))
 
 
-def open_at_once(path: Path) -> BinaryIO:
+def open_at_once(path: AnyPath) -> BinaryIO:
     """Open for reading. A pipe put in a file's place cannot make this, or a read, wait."""
     return open(path, "rb", opener=lambda name, flags: os.open(name, flags | os.O_NONBLOCK))
 
 
-def read_start(path: Path, size: int) -> bytes:
-    """Read at most `size` bytes."""
-    with open_at_once(path) as file:
-        return file.read(size) or b""
+def read_start(path: AnyPath, size: int) -> bytes:
+    """Read at most `size` bytes, with no wait."""
+    descriptor, data = os.open(path, os.O_RDONLY | os.O_NONBLOCK), bytearray()
+    try:
+        with suppress(BlockingIOError):
+            while chunk := os.read(descriptor, min(size - len(data), _CHUNK_BYTES)):
+                data += chunk
+    finally:
+        os.close(descriptor)
+    return bytes(data)
 
 
-def refuse_dead_link(missing: Path) -> None:
+def refuse_dead_link(missing: AnyPath) -> None:
     """For a path that was not found: behind a link to a volume that has gone, nothing is known."""
-    for path in (missing, *missing.parents):
-        if path.exists():
-            return
-        if path.is_symlink():
-            raise OSError(errno.ENOLINK, f"{path} is a link to nothing")
+    try:
+        mode = os.lstat(missing).st_mode
+    except FileNotFoundError:
+        if (parent := _parent(missing)) != missing:
+            refuse_dead_link(parent)
+    else:
+        if stat.S_ISLNK(mode) and not os.path.exists(missing):
+            raise OSError(errno.ENOLINK, f"{missing} is a link to nothing")
 
 
-def sync_directory(path: Path) -> None:
+def sync_directory(path: AnyPath) -> None:
     descriptor = os.open(path, os.O_RDONLY)
     try:
         os.fsync(descriptor)
@@ -82,19 +95,24 @@ def sync_directory(path: Path) -> None:
         os.close(descriptor)
 
 
-def make_directories(path: Path, mode: int = 0o700) -> None:
-    if path.is_dir():
+def make_directories(path: AnyPath, mode: int = 0o700) -> None:
+    if os.path.isdir(path):
         return
-    make_directories(path.parent, mode)
-    path.mkdir(mode, exist_ok=True)
-    sync_directory(path.parent)
+    if (parent := _parent(path)) != path:
+        make_directories(parent, mode)
+    try:
+        os.mkdir(path, mode)
+    except FileExistsError:
+        if not os.path.isdir(path):
+            raise
+    sync_directory(parent)
 
 
 class StagedFile:
     """A file that gets its name only once it is whole and on disk."""
 
-    def __init__(self, directory: Path, mode: int = 0o600) -> None:
-        self._path = directory / (TEMPORARY_PREFIX + secrets.token_hex(8))
+    def __init__(self, directory: AnyPath, mode: int = 0o600) -> None:
+        self._path = f"{directory}/{TEMPORARY_PREFIX}{secrets.token_hex(8)}"
         self._descriptor = os.open(self._path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode)
 
     def write(self, data: bytes) -> None:
@@ -102,12 +120,12 @@ class StagedFile:
         while rest:
             rest = rest[os.write(self._descriptor, rest) :]
 
-    def replace(self, target: Path) -> None:
+    def replace(self, target: AnyPath) -> None:
         os.fsync(self._descriptor)
-        self._path.replace(target)
-        sync_directory(target.parent)
+        os.replace(self._path, target)
+        sync_directory(_parent(target))
 
-    def link(self, target: Path) -> bool:
+    def link(self, target: AnyPath) -> bool:
         """Take the name only if it is free. Either way, what it names is then durable."""
         os.fsync(self._descriptor)
         try:
@@ -115,7 +133,7 @@ class StagedFile:
         except FileExistsError:
             return False
         finally:
-            sync_directory(target.parent)
+            sync_directory(_parent(target))
         return True
 
     def close(self) -> None:
@@ -125,13 +143,18 @@ class StagedFile:
             if descriptor != -1:
                 os.close(descriptor)
         finally:
-            self._path.unlink(missing_ok=True)
+            with suppress(FileNotFoundError):
+                os.unlink(self._path)
 
 
 @contextmanager
-def staged(directory: Path, mode: int = 0o600) -> Iterator[StagedFile]:
+def staged(directory: AnyPath, mode: int = 0o600) -> Iterator[StagedFile]:
     file = StagedFile(directory, mode)
     try:
         yield file
     finally:
         file.close()
+
+
+def _parent(path: AnyPath) -> str:
+    return os.path.dirname(path) or "."

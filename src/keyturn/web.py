@@ -11,7 +11,6 @@ from contextvars import ContextVar
 from datetime import UTC, datetime
 from email.utils import parsedate_to_datetime
 from functools import partial
-from http.cookiejar import CookieJar, DefaultCookiePolicy
 from typing import Any
 
 import httpx
@@ -177,17 +176,26 @@ def _read_in_time(read: Callable[..., bytes], *arguments: Any, **options: Any) -
     return read(*arguments, **options)
 
 
+class _NoCookies(httpx.Cookies):
+    def extract_cookies(self, response: httpx.Response) -> None:
+        pass
+
+
+class _Cookieless(httpx.Client):
+    """One cookie that is not ASCII would make every later call invalid."""
+
+    cookies = _NoCookies()  # type: ignore[assignment]
+
+
 def _client_for(url: httpx.URL) -> httpx.Client:
     plain = url.scheme == "http"
     try:
-        return httpx.Client(
+        return _Cookieless(
             # Without TLS there is no need to spend time loading authorities.
             verify=ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT) if plain else _authorities(),
             # A proxy would take plain loopback traffic, token included, off this machine.
             trust_env=not (plain and _is_loopback(url.host)),
             headers={"User-Agent": f"keyturn/{__version__}", "Accept-Encoding": "identity"},
-            # One cookie that is not ASCII would make every later call invalid.
-            cookies=CookieJar(DefaultCookiePolicy(allowed_domains=[])),
         )
     except (httpx.InvalidURL, ImportError, ValueError):
         # Their text quotes the proxy's URL, which can hold a password.

@@ -1,6 +1,6 @@
 """Section 1: canonical JSON, base64, digests and times."""
 
-import base64
+import binascii
 import hashlib
 import json
 import re
@@ -31,13 +31,13 @@ def digest(data: bytes) -> str:
 
 
 def to_base64(data: bytes) -> str:
-    return base64.b64encode(data).decode("ascii")
+    return binascii.b2a_base64(data, newline=False).decode("ascii")
 
 
 def from_base64(text: str) -> bytes:
     """Each byte string has one encoding, and only that one is read."""
     try:
-        data = base64.b64decode(text, validate=True)
+        data = binascii.a2b_base64(text, strict_mode=True)
     except ValueError:
         raise Malformed("not base64") from None
     if to_base64(data) != text:
@@ -79,7 +79,7 @@ def canonical(value: Any) -> bytes:
 
 def load_json(data: bytes) -> object:
     """Parse JSON, in UTF-8 or UTF-16. A name given twice has no one meaning, and is refused."""
-    return _load(data, lambda text: json.loads(text, object_pairs_hook=_unique))
+    return _load(data, _STRICT.decode)
 
 
 def load_what_can_be(data: bytes) -> object:
@@ -106,6 +106,9 @@ def _unique(pairs: list[tuple[str, object]]) -> dict[str, object]:
     if len(value) != len(pairs):
         raise Malformed("JSON that gives one name twice")
     return value
+
+
+_STRICT = json.JSONDecoder(object_pairs_hook=_unique)
 
 
 def _forgiving(text: str) -> object:

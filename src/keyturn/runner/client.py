@@ -64,7 +64,7 @@ class Runner:
             self._described = confinement
             if self._child and confinement.own_uid and not confinement.landlock:
                 # The runner checks this for each command, but by then an approval is spent.
-                Exposure.of(self._hidden, own_uid=True).refuse_any()
+                Exposure.of(map(str, self._hidden), own_uid=True).refuse_any()
             return confinement
 
     def start(self, job: Job) -> Run:

@@ -8,7 +8,6 @@ import signal
 import socket
 from collections.abc import Sequence
 from contextlib import suppress
-from pathlib import Path
 from typing import NoReturn
 
 from keyturn.errors import Refused
@@ -90,7 +89,7 @@ def _become_bash(host: Host, link: socket.socket, order: Order) -> NoReturn:
     os.execve(host.bash, ["bash", script], environment)  # noqa: S606
 
 
-def _hide(host: Host, own: str, hidden: Sequence[Path], read_only: Sequence[Path]) -> None:
+def _hide(host: Host, own: str, hidden: Sequence[str], read_only: Sequence[str]) -> None:
     """Bar what permissions leave open, where the kernel has Landlock."""
     own_uid = host.uids is not None
     exposed = Exposure.of(hidden, own_uid=own_uid)
@@ -98,10 +97,10 @@ def _hide(host: Host, own: str, hidden: Sequence[Path], read_only: Sequence[Path
         if own_uid:
             exposed.refuse_any()
         return
-    listening = Exposure.of(filter(None, [host.socket]), own_uid=own_uid)
+    listening = Exposure.of([str(host.socket)] if host.socket else [], own_uid=own_uid)
     code = Exposure.of(() if own_uid else host.read_only.union(read_only), own_uid=own_uid)
     ruleset = landlock.build(
-        hidden=exposed.usable if own_uid else exposed.usable | {host.base},
+        hidden=exposed.usable if own_uid else exposed.usable | {str(host.base)},
         read_only=code.usable,
         fixed=exposed.movable | listening.movable | code.movable,
         own=own,

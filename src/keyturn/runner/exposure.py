@@ -1,27 +1,31 @@
 """What a command could reach, if ordinary permissions were all that stood in its way."""
 
+import errno
 import os
 import stat
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass
-from pathlib import Path
 
 from keyturn.errors import Refused
+
+_Modes = dict[str, int | None]  # None for what does not exist.
 
 
 @dataclass(frozen=True)
 class Exposure:
-    usable: set[Path]  # It might read or write these.
-    movable: set[Path]  # It might put something of its own in the place of these.
+    usable: set[str]  # It might read or write these.
+    movable: set[str]  # It might put something of its own in the place of these.
 
     @classmethod
-    def of(cls, paths: Iterable[Path], *, own_uid: bool) -> "Exposure":
-        links: set[Path] = set()
+    def of(cls, paths: Iterable[str], *, own_uid: bool) -> "Exposure":
+        links: set[str] = set()
         targets = {_resolve(path, links) for path in paths}
         if not own_uid:
             return cls(targets, targets | links)
+        modes = {step: _mode(step) for path in targets | links for step in _steps(path)}
         return cls(
-            set(filter(_anyone_may_use, targets)), set(filter(_anyone_may_move, targets | links))
+            {path for path in targets if _anyone_may_use(path, modes)},
+            {path for path in targets | links if _anyone_may_move(path, modes)},
         )
 
     def refuse_any(self) -> None:
@@ -38,38 +42,45 @@ class Exposure:
             )
 
 
-def _resolve(path: Path, links: set[Path]) -> Path:
+def _resolve(path: str, links: set[str]) -> str:
     """Where the path leads. Adds each symbolic link that it passes to `links`."""
-    target = Path(os.path.realpath(path))
+    target = os.path.realpath(path)
     if target != path:
-        for step in filter(os.path.islink, (path, *path.parents)):
-            link = Path(os.path.realpath(step.parent), step.name)
-            if link not in links:
+        for step in filter(os.path.islink, _steps(path)):
+            parent = os.path.realpath(os.path.dirname(step))
+            if (link := os.path.join(parent, os.path.basename(step))) not in links:
                 links.add(link)
-                _resolve(link.parent / link.readlink(), links)
+                _resolve(os.path.join(parent, os.readlink(link)), links)
     return target
 
 
-def _anyone_may_use(path: Path) -> bool:
-    if not all(mode & stat.S_IXOTH for mode in _modes_above(path)):
+def _anyone_may_use(path: str, modes: _Modes) -> bool:
+    *above, own = map(modes.get, _steps(path))
+    if not all(mode is None or mode & stat.S_IXOTH for mode in above):
         return False
     # What does not exist yet may be made with any mode.
-    return not path.exists() or bool(path.stat().st_mode & stat.S_IRWXO)
+    return own is None or bool(own & stat.S_IRWXO)
 
 
-def _anyone_may_move(path: Path) -> bool:
-    for mode in _modes_above(path):
-        if not mode & stat.S_IXOTH:
+def _anyone_may_move(path: str, modes: _Modes) -> bool:
+    for mode in map(modes.get, _steps(path)[:-1]):
+        if mode is None or not mode & stat.S_IXOTH:
             return False
         if mode & stat.S_IWOTH and not mode & stat.S_ISVTX:
             return True
     return False
 
 
-def _modes_above(path: Path) -> Iterator[int]:
-    """The mode of each ancestor, from the root down, as far as they exist."""
-    for parent in reversed(path.parents):
-        try:
-            yield parent.stat().st_mode
-        except (FileNotFoundError, NotADirectoryError):
-            return
+def _steps(path: str) -> list[str]:
+    """From the root down to the path itself."""
+    names = path.split("/")
+    return ["/".join(names[:count]) or "/" for count in range(1, len(names) + 1)]
+
+
+def _mode(path: str) -> int | None:
+    try:
+        return os.stat(path).st_mode
+    except OSError as error:
+        if error.errno not in (errno.ENOENT, errno.ENOTDIR, errno.ELOOP):
+            raise
+        return None

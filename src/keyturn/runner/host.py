@@ -23,7 +23,7 @@ class Host:
     socket: Path | None  # None for the agent's own child.
     uids: range | None
     landlock_version: int
-    read_only: frozenset[Path]  # For commands that have the runner's uid.
+    read_only: frozenset[str]  # For commands that have the runner's uid.
 
     @classmethod
     def probe(cls, caps: Caps, socket: Path | None) -> "Host":
@@ -32,7 +32,7 @@ class Host:
         bash, uids, version = _find_bash(), users.usable_range(), landlock.version()
         if uids is None and version < landlock.BARS_TRUNCATION:
             version = 0  # A command could empty the identity or the log.
-        read_only = startup.installation() | startup.home()
+        read_only = frozenset(map(str, startup.installation() | startup.home()))
         return cls(bash, workspace.find_base(), caps, socket, uids, version, read_only)
 
     @property

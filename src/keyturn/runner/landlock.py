@@ -8,7 +8,6 @@ import os
 import struct
 from collections import defaultdict
 from contextlib import suppress
-from pathlib import Path
 
 from keyturn.runner.linux import LINUX, syscall
 
@@ -40,7 +39,7 @@ def version() -> int:
 
 
 def build(
-    *, hidden: set[Path], read_only: set[Path], fixed: set[Path], own: str, hide_names: bool
+    *, hidden: set[str], read_only: set[str], fixed: set[str], own: str, hide_names: bool
 ) -> int:
     """A ruleset that bars all use of what is `hidden`, changing what is `read_only`, and moving or
     removing what is `fixed`, but nothing in `own`. The paths must lead through no symbolic link.
@@ -60,7 +59,7 @@ def build(
         **dict.fromkeys(read_only, change),
         **dict.fromkeys(hidden, read | change),
     }
-    barred = {path.parts[1:]: rights for path, rights in withheld.items()}
+    barred = {tuple(filter(None, path.split("/"))): rights for path, rights in withheld.items()}
     _allow_all_but(ruleset, "/", read | change, barred)
     return ruleset
 
@@ -77,7 +76,7 @@ def _allow_all_but(ruleset: int, top: str, rights: int, barred: _Barred) -> None
         branches[names[0]][names[1:]] = withheld
         contested |= rights & withheld
     if whole := rights & ~contested:
-        _allow(ruleset, top, whole if os.path.isdir(top) else whole & _ON_FILES)  # noqa: PTH112
+        _allow(ruleset, top, whole if os.path.isdir(top) else whole & _ON_FILES)
     if not contested:
         return
     with suppress(OSError), os.scandir(top) as entries:

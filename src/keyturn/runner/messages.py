@@ -85,12 +85,12 @@ def send_job(
     send(channel, message)
 
 
-def receive_job(channel: socket.socket) -> tuple[Job, list[Path], list[Path]]:
+def receive_job(channel: socket.socket) -> tuple[Job, list[str], list[str]]:
     """The job, the paths to hide from it, and those that it may only read."""
     message = receive(channel)
     files = {name: b64decode(content) for name, content in message["files"].items()}
     job = Job(b64decode(message["body"]), message["env"], files, message["timeout"])
-    return job, [*map(Path, message["hidden"])], [*map(Path, message["readOnly"])]
+    return job, message["hidden"], message["readOnly"]
 
 
 def portable(path: Path) -> str:

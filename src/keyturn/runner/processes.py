@@ -25,7 +25,7 @@ def watch_signals() -> int:
 
 def close_all_but(kept: Collection[int]) -> None:
     signal.set_wakeup_fd(-1)
-    for descriptor in map(int, os.listdir("/proc/self/fd" if LINUX else "/dev/fd")):  # noqa: PTH208
+    for descriptor in map(int, os.listdir("/proc/self/fd" if LINUX else "/dev/fd")):
         if descriptor in kept:
             os.set_inheritable(descriptor, False)
         elif descriptor > 2:
@@ -89,7 +89,7 @@ def is_stranger(pid: int) -> bool:
 
 def _descendants(spared: Collection[int] = ()) -> set[int]:
     children = defaultdict(list)
-    for name in os.listdir("/proc") if LINUX else ():  # noqa: PTH208
+    for name in os.listdir("/proc") if LINUX else ():
         if name.isdigit() and int(name) not in spared:
             children[_parent(int(name))].append(int(name))
     found = children.pop(os.getpid(), [])

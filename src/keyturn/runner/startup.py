@@ -26,5 +26,5 @@ def home() -> frozenset[Path]:
         path = Path("/", pwd.getpwuid(os.geteuid()).pw_dir)
     except KeyError:
         return frozenset()
-    public = os.path.isdir(path) and path.stat().st_mode & stat.S_IWOTH  # noqa: PTH112
+    public = os.path.isdir(path) and path.stat().st_mode & stat.S_IWOTH
     return frozenset() if public or os.path.realpath(path) == "/" else frozenset([path])

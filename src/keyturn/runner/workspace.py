@@ -26,14 +26,14 @@ def make(base: Path) -> tuple[str, int]:
     while True:
         _claim(base)
         with suppress(FileNotFoundError):  # Another runner took the empty base as it left.
-            os.mkdir(path, 0o700)  # noqa: PTH102
+            os.mkdir(path, 0o700)
             return path, _lock(path, fcntl.LOCK_SH)
 
 
 def fill(path: str, job: Job, uid: int | None) -> tuple[str, str]:
     """Write the job's files, and return the paths of its script and its HOME."""
     script, home = f"{path}/command", f"{path}/home"
-    os.mkdir(home, 0o700)  # noqa: PTH102
+    os.mkdir(home, 0o700)
     _write(script, job.body)
     for name, content in job.files.items():
         if Path(name).is_absolute() or ".." in Path(name).parts:
@@ -45,7 +45,7 @@ def fill(path: str, job: Job, uid: int | None) -> tuple[str, str]:
             os.chown(entry, uid, uid)
         # The outer directory stays root's, so that a command cannot open its files to others.
         os.chown(path, -1, uid)
-        os.chmod(path, 0o710)  # noqa: PTH101, S103
+        os.chmod(path, 0o710)  # noqa: S103
     return script, home
 
 
@@ -97,7 +97,7 @@ def remove(path: str) -> None:
                 os.rmdir(name, dir_fd=top)
     finally:
         os.close(top)
-    os.rmdir(path)  # noqa: PTH106
+    os.rmdir(path)
 
 
 def _empty(directory: int, top: int) -> list[str]:
@@ -168,8 +168,12 @@ def _lock(path: str, kind: int) -> int:
 
 
 def _write(path: str, content: bytes) -> None:
-    with os.fdopen(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "wb") as file:
-        file.write(content)
+    descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
+    try:
+        while content:
+            content = content[os.write(descriptor, content) :]
+    finally:
+        os.close(descriptor)
 
 
 def _random_name() -> str:

@@ -18,6 +18,7 @@ The functions of step 4, in the order of a command's life:
     log                   stores the agent's entries, registers `appliances`, and moves the command
     output                opens a release, and wants blobs or links until they come
     views                 shows the command and its record
+    chores                expires a command that nobody approved
 
 Whatever an agent or a vendor waits for changes through `commands`, which numbers the change and
 names whom to wake.

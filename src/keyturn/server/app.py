@@ -1,23 +1,43 @@
 """The routes and the one background task, put together."""
 
 import asyncio
-import time
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from typing import Any
 
-import structlog
 from fastapi import FastAPI
 from pydantic.json_schema import models_json_schema
 from starlette.types import ASGIApp
 
 from keyturn import __version__
-from keyturn.errors import Unavailable
-from keyturn.server import calls, commands
-from keyturn.server.api import agent, bodies, downloads, link, logs, page, problems, public, vendor
+from keyturn.server import calls, chores
+from keyturn.server.api import (
+    agent,
+    bodies,
+    catalogue,
+    commands,
+    downloads,
+    link,
+    logs,
+    page,
+    problems,
+    public,
+)
 from keyturn.server.api.context import Services
 
-logger = structlog.get_logger()
+# A call is tried against each route in turn, so the busiest come first.
+_ROUTERS = (
+    agent.router,
+    commands.writing,
+    commands.reading,
+    downloads.reading,
+    link.router,
+    page.router,
+    public.router,
+    catalogue.reading,
+    catalogue.writing,
+    logs.reading,
+)
 
 
 class App(FastAPI):
@@ -29,13 +49,14 @@ class App(FastAPI):
             # FastAPI's own route has no limit, and its pages load scripts from another site.
             openapi_url=None,
             redirect_slashes=False,
+            # A trace holds the call's path, and so would carry links to whoever collects traces.
+            telemetry={"tracing": False, "metrics": False, "logs": False, "auto_configure": False},
             responses={"4XX": {"model": problems.Problem}},
             generate_unique_id_function=lambda route: route.name,
         )
         self.state.services = services
-        for routes in (agent, downloads, vendor, logs, link, page, public):
-            self.include_router(routes.router)
-        self.include_router(vendor.writing)
+        for router in _ROUTERS:
+            self.include_router(router)
         problems.handle_in(self)
 
     def build_middleware_stack(self) -> ASGIApp:
@@ -55,21 +76,7 @@ class App(FastAPI):
 
 @asynccontextmanager
 async def _lifespan(app: FastAPI) -> AsyncIterator[None]:
-    chores = asyncio.create_task(_do_chores(app.state.services))
+    services: Services = app.state.services
+    task = asyncio.create_task(chores.do_forever(services.database, services.poll_times))
     yield
-    chores.cancel()
-
-
-async def _do_chores(services: Services) -> None:
-    database = services.database
-    while True:
-        try:
-            for install_id in await database.read(commands.overdue):
-                await database.write(commands.expire, install_id)
-            await services.poll_times.write(database)
-        except Unavailable as error:
-            logger.warning("cannot expire commands or note polls", cause=str(error))
-        except Exception:
-            logger.exception("cannot expire commands or note polls")
-        # Deadlines are whole seconds, so this wakes just after each.
-        await asyncio.sleep(1.001 - time.time() % 1)
+    task.cancel()

@@ -34,7 +34,8 @@ def add(
     tx: Transaction, install: InstallRow, appliance: ApplianceRow, request: Request, name: str
 ) -> CommandRow:
     command = request.command
-    row = CommandRow(
+    row = tx.insert(
+        CommandRow,
         cmd_id=command.cmd_id,
         install_id=install.install_id,
         appliance=appliance.id,
@@ -53,7 +54,7 @@ def add(
         revision=1,
         request=request.raw,
     )
-    return _with_install(tx.insert(row), install)
+    return _with_install(row, install)
 
 
 def find(tx: Transaction, cmd_id: str) -> CommandRow | None:

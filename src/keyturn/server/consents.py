@@ -145,17 +145,16 @@ def _keep(
     consent = signed.statement
     grant = consent if isinstance(consent, PreApproval) else None
     tx.insert(
-        ConsentRow(
-            appliance=appliance.id,
-            subject=_subject(command, consent),
-            digest=signed.digest,
-            signer=consent.signer,
-            grant_id=grant.grant_id if grant else None,
-            expires_at=grant.expires_at if grant else None,
-            command=command.id,
-            received_at=tx.now,
-            envelope=signed.envelope.to_json(),
-        )
+        ConsentRow,
+        appliance=appliance.id,
+        subject=_subject(command, consent),
+        digest=signed.digest,
+        signer=consent.signer,
+        grant_id=grant.grant_id if grant else None,
+        expires_at=grant.expires_at if grant else None,
+        command=command.id,
+        received_at=tx.now,
+        envelope=signed.envelope.to_json(),
     )
     waiting = commands.open_ones(appliance).filter_by(state="Submitted", lineage=command.lineage)
     for changed in tx.scalars(waiting).all() if grant else [command]:

@@ -51,18 +51,24 @@ def append(
     """Store all of the new entries or none. Returns how many the appliance's log then has."""
     install = locks.install(tx, install_id)
     appliance = appliances.find(tx, install_id, appliance_id)
-    if not _has_gap(appliance.length if appliance else 0, entries):
-        for logged in entries:
-            if appliance and logged.statement.seq < appliance.length:
-                _check_repeat(tx, appliance, logged)
-                continue
-            _check_place(appliance, logged)
-            appliance = appliance or _register(tx, install, logged.statement)
-            _store(tx, appliance, logged)
-            _count_run(tx, appliance, logged)
-            _apply(tx, install, appliance, logged)
-            tx.topics.add(install_id)  # A held poll's `next` and `last` have changed.
-    return appliance.length if appliance else 0
+    head = _head(appliance) if appliance else None
+    if _has_gap(head.length if head else 0, entries):
+        entries = []
+    newest = None
+    for logged in entries:
+        if appliance and head and logged.statement.seq < head.length:
+            _check_repeat(tx, appliance, logged)
+            continue
+        head, newest = _follow(head, logged), logged.signed.envelope
+        appliance = appliance or _register(tx, install, logged.statement)
+        _store(tx, appliance, logged)
+        _count_run(tx, appliance, logged)
+        _apply(tx, install, appliance, logged)
+    length = head.length if head else 0
+    if appliance and newest:
+        tx.update(appliance, length=length, last=newest.to_json())
+        tx.topics.add(install_id)  # A held poll's `next` and `last` have changed.
+    return length
 
 
 def _has_gap(length: int, entries: Sequence[Logged[LogStatement]]) -> bool:
@@ -79,9 +85,9 @@ def _check_repeat(tx: Transaction, appliance: ApplianceRow, logged: Logged[LogSt
         raise _fork(seq, "another entry has that seq")
 
 
-def _check_place(appliance: ApplianceRow | None, logged: Logged[LogStatement]) -> None:
+def _follow(head: Head | None, logged: Logged[LogStatement]) -> Head:
     try:
-        follow(_head(appliance) if appliance else None, logged.signed)
+        return follow(head, logged.signed)
     except Malformed as error:
         raise _fork(logged.statement.seq, str(error)) from None
 
@@ -101,7 +107,8 @@ def _fork(seq: int, cause: str) -> Refused:
 def _register(tx: Transaction, install: InstallRow, first: LogStatement) -> ApplianceRow:
     if replaced := appliances.find(tx, install.install_id, install.appliance_id):
         status.mark_replaced(tx, replaced)
-    appliance = ApplianceRow(
+    appliance = tx.insert(
+        ApplianceRow,
         install_id=install.install_id,
         appliance_id=first.appliance_id,
         key=first.signer_key,
@@ -111,15 +118,13 @@ def _register(tx: Transaction, install: InstallRow, first: LogStatement) -> Appl
         last=b"",
     )
     tx.update(install, appliance_id=first.appliance_id)
-    tx.insert(appliance)
     logger.info("appliance registering", install_id=install.install_id, key=first.signer)
     return appliance
 
 
 def _store(tx: Transaction, appliance: ApplianceRow, logged: Logged[LogStatement]) -> None:
     seq, entry = logged.statement.seq, logged.entry().to_json()
-    tx.insert(EntryRow(appliance=appliance.id, seq=seq, digest=logged.signed.digest, entry=entry))
-    tx.update(appliance, length=seq + 1, last=logged.signed.envelope.to_json())
+    tx.insert(EntryRow, appliance=appliance.id, seq=seq, digest=logged.signed.digest, entry=entry)
 
 
 def _count_run(tx: Transaction, appliance: ApplianceRow, logged: Logged[LogStatement]) -> None:
@@ -127,7 +132,7 @@ def _count_run(tx: Transaction, appliance: ApplianceRow, logged: Logged[LogState
     if isinstance(approval, CommandApproval) and approval.decision == "approve":
         basis = (consent.statement for consent in logged.basis)
         for grant_id in {grant.grant_id for grant in basis if isinstance(grant, PreApproval)}:
-            tx.insert(GrantRunRow(appliance=appliance.id, grant_id=grant_id, seq=approval.seq))
+            tx.insert(GrantRunRow, appliance=appliance.id, grant_id=grant_id, seq=approval.seq)
 
 
 def _apply(

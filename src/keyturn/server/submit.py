@@ -39,7 +39,7 @@ def submit(
     row = _add(tx, install, new, requested_by)
     # If a call for another install takes the key first, this work is run again and finds it.
     tx.insert(
-        IdempotencyKeyRow(requested_by=requested_by, key=key, body_sha256=body, cmd_id=row.cmd_id)
+        IdempotencyKeyRow, requested_by=requested_by, key=key, body_sha256=body, cmd_id=row.cmd_id
     )
     return _with_link(tx, row, public_url)
 

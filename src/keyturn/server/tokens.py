@@ -42,7 +42,7 @@ def issue(
 ) -> str:
     token = _PREFIXES[kind] + secrets.token_hex(24)
     terms = {"created_at": tx.now, "expires_at": expires_at, "read_only": read_only}
-    tx.insert(TokenRow(sha256=digest(token.encode()), kind=kind, subject=subject, **terms))
+    tx.insert(TokenRow, sha256=digest(token.encode()), kind=kind, subject=subject, **terms)
     return token
 
 

@@ -51,14 +51,13 @@ class Transaction(Session):
         self.flush()
         return _prepared(statement, self._dialect).run(self._driver, values)
 
-    def insert(self, row: R) -> R:
-        """Store the row at once, and fill in its key."""
-        table, fields = cast(Table, row.__table__), vars(row)
-        values = {name: fields.setdefault(name, None) for name in _column_names(table)}
-        given = {name: value for name, value in values.items() if value is not None}
-        [key] = self.fetch_columns(_insert(table, tuple(given)), **given)
-        fields.update(zip(_key_names(table), key, strict=True))
-        return row
+    def insert(self, kind: type[R], /, **values: object) -> R:
+        """Store a row at once. The database gives it any part of its key that is left out."""
+        table = cast(Table, kind.__table__)
+        [key] = self.fetch_columns(_insert(table, tuple(values)), **values)
+        values.update(zip(_key_names(table), key, strict=True))
+        names = _column_names(table)
+        return _untracked(kind, names, list(map(values.get, names)))
 
     def update(self, row: Row, /, **changes: object) -> None:
         table = cast(Table, row.__table__)
@@ -105,7 +104,7 @@ def _prepared(statement: Any, dialect: Dialect) -> _Prepared:
 
 
 @cache
-def _table_selected(query: Select[Any]) -> tuple[type[Row], Select[Any]] | None:
+def _table_selected(query: Select[Any]) -> tuple[Any, Select[Any]] | None:
     configure_mappers()
     kind = query.column_descriptions[0]["expr"]
     if isinstance(kind, type) and issubclass(kind, Row):
@@ -113,7 +112,7 @@ def _table_selected(query: Select[Any]) -> tuple[type[Row], Select[Any]] | None:
     return None
 
 
-def _untracked(kind: type[Row], names: list[str], values: list[Any]) -> Any:
+def _untracked(kind: type[R], names: list[str], values: list[Any]) -> R:
     """It has none of the ORM's state, so an assignment that would be lost raises instead."""
     row = object.__new__(kind)
     vars(row).update(zip(names, values, strict=True))

@@ -51,7 +51,7 @@ class DirectoryStore:
     def create(self, name: str, data: bytes) -> bool:
         with _trying("write", path := self._path(name)), ExitStack() as stack:
             with _trying("write", path, NotWritten):
-                files.make_directories(path.parent)
+                files.make_directories(os.path.dirname(path))
                 # Staged apart, so that whoever lists the log sees nothing but entries.
                 file = stack.enter_context(files.staged(self.root))
                 file.write(data)
@@ -76,13 +76,13 @@ class DirectoryStore:
     def older(self, folder: str, time: datetime) -> Iterator[str]:
         """Staged files too, so that retention removes what a killed writer left."""
         for name, entry in self._walk(folder):
-            with _trying("read", Path(entry)), suppress(FileNotFoundError):
+            with _trying("read", entry.path), suppress(FileNotFoundError):
                 if entry.stat(follow_symlinks=False).st_mtime < time.timestamp():
                     yield name
 
     def delete(self, name: str) -> None:
-        with _trying("delete", path := self._path(name)):
-            path.unlink(missing_ok=True)
+        with _trying("delete", path := self._path(name)), suppress(FileNotFoundError):
+            os.unlink(path)
         # As in a bucket, a folder goes with its last object. The top ones stay for other writers.
         with suppress(OSError):
             for parent in Path(name).parents[:-2]:
@@ -103,18 +103,18 @@ class DirectoryStore:
                     else:
                         yield folder + entry.name, entry
 
-    def _path(self, name: str) -> Path:
+    def _path(self, name: str) -> str:
         if not files.is_below(name):
             raise BadInput(f"{name!r} is not a name within the store.")
-        return self.root / name
+        return f"{self.root}/{name}"
 
 
 class _Upload:
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: str) -> None:
         self._path = path
         with _trying("write", path):
-            files.make_directories(path.parent)
-            self._file = files.StagedFile(path.parent)
+            files.make_directories(folder := os.path.dirname(path))
+            self._file = files.StagedFile(folder)
 
     def write(self, data: bytes) -> None:
         with _trying("write", self._path):
@@ -131,7 +131,7 @@ class _Upload:
 
 @contextmanager
 def _trying(
-    action: str, path: Path, kind: type[StoreUnavailable] = StoreUnavailable
+    action: str, path: str, kind: type[StoreUnavailable] = StoreUnavailable
 ) -> Iterator[None]:
     try:
         yield

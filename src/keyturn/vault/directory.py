@@ -15,11 +15,11 @@ class DirectoryVault:
     def __init__(self, root: Path) -> None:
         self.address = root.as_uri()
         self.root = root
-        self._trust = root / "trust"
+        self._trust = f"{root}/trust/"
 
     def read_identity(self) -> bytes | None:
         with self._trying("read the identity"):
-            return _read(self.root / "identity")
+            return _read(f"{self.root}/identity")
 
     def create_identity(self, value: bytes) -> None:
         with self._trying("write the identity"):
@@ -33,12 +33,12 @@ class DirectoryVault:
             if not _list(self._trust):
                 return {}
             entries = self._read_folder(names.PINS) | self._read_folder(names.GRANTS)
-            if (policy := _read(self._trust / names.POLICY)) is not None:
+            if (policy := _read(self._trust + names.POLICY)) is not None:
                 entries[names.POLICY] = policy
             # Last, so that what outranks everything is the freshest part.
-            revoked = _list(self._trust / names.REVOKED)
+            revoked = _list(self._trust + names.REVOKED)
             # Had the directory gone meanwhile, the parts read since would only look empty.
-            self._trust.stat()
+            os.stat(self._trust)
             return entries | {names.REVOKED + name: b"" for name in revoked}
 
     def write_trust(self, name: str, value: bytes) -> None:
@@ -63,17 +63,17 @@ class DirectoryVault:
     def _path(self, name: str) -> Path:
         if not files.is_below(name) or name.count("/") > 1:
             raise BadInput(f"{name!r} is not a name within trust/.")
-        return self._trust / name
+        return Path(self._trust, name)
 
     def _read_folder(self, folder: str) -> dict[str, bytes]:
         entries = {}
-        for name in _list(self._trust / folder):
-            path = self._trust / folder / name
+        for name in _list(self._trust + folder):
+            path = self._trust + folder + name
             try:
                 entries[folder + name] = _read_entry(path)
             except FileNotFoundError:
                 # A dead link is there to be reported. Anything else has just been deleted.
-                if path.is_symlink():
+                if os.path.islink(path):
                     entries[folder + name] = b""
             except IsADirectoryError:
                 entries[folder + name] = b""
@@ -89,11 +89,11 @@ class DirectoryVault:
             ) from None
 
 
-def _read_entry(path: Path) -> bytes:
+def _read_entry(path: str) -> bytes:
     return files.read_start(path, limits.VAULT_ENTRY_BYTES + 1)
 
 
-def _read(path: Path) -> bytes | None:
+def _read(path: str) -> bytes | None:
     try:
         return _read_entry(path)
     except FileNotFoundError:
@@ -101,9 +101,9 @@ def _read(path: Path) -> bytes | None:
         return None
 
 
-def _list(path: Path) -> list[str]:
+def _list(path: str) -> list[str]:
     try:
-        return os.listdir(path)  # noqa: PTH208 - names alone, on every cycle
+        return os.listdir(path)
     except FileNotFoundError:
         files.refuse_dead_link(path)
         return []

@@ -1,1 +1,1 @@
-"""The HTTP routes: one file for each kind of token."""
+"""The HTTP routes: `agent`, `link` and `page`, `public`, and those that build on `vendor`."""

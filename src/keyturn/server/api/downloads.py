@@ -1,19 +1,20 @@
 """The vendor's route to the blobs that agents have uploaded."""
 
-from fastapi import APIRouter, Depends, Request, Response
+from fastapi import Request, Response
 from fastapi.responses import StreamingResponse
 
 from keyturn.server import output
 from keyturn.server.api import bodies
-from keyturn.server.api.context import database, services, vendor_name
+from keyturn.server.api.context import database, services
+from keyturn.server.api.vendor import routes_for_readers
 from keyturn.server.blobs import PIECE_BYTES
 
 _BYTES = "application/octet-stream"
 
-router = APIRouter(prefix="/v1", tags=["vendor"], dependencies=[Depends(vendor_name)])
+reading = routes_for_readers()
 
 
-@router.get("/blobs/{key:path}", response_class=Response, responses={200: bodies.BYTES})
+@reading.get("/blobs/{key:path}", response_class=Response, responses={200: bodies.BYTES})
 async def download_blob(request: Request, key: str) -> Response:
     relayed, _ = await database(request).read(output.released, key)
     pieces = await services(request).blobs.open(relayed)

@@ -3,12 +3,13 @@
 from itertools import accumulate
 from typing import Annotated
 
-from fastapi import APIRouter, Depends, Path, Query, Request, Response
+from fastapi import Path, Query, Request, Response
 from sqlalchemy import func, select
 
 from keyturn.protocol import limits
 from keyturn.server import appliances
-from keyturn.server.api.context import database, vendor_name
+from keyturn.server.api.context import database
+from keyturn.server.api.vendor import InstallIdInPath, routes_for_readers
 from keyturn.server.database import Transaction
 from keyturn.server.errors import NotFound
 from keyturn.server.names import plain
@@ -17,17 +18,17 @@ from keyturn.server.tables import EntryRow
 PAGE_ENTRIES = 500
 PAGE_BYTES = 2 * limits.MIB
 
-router = APIRouter(prefix="/v1", tags=["vendor"], dependencies=[Depends(vendor_name)])
+reading = routes_for_readers()
 
 
 class JsonLines(Response):
     media_type = "application/jsonl"
 
 
-@router.get("/installs/{installId}/appliances/{applianceId}/log", response_class=JsonLines)
+@reading.get("/installs/{installId}/appliances/{applianceId}/log", response_class=JsonLines)
 async def read_log(
     request: Request,
-    install_id: Annotated[str, Path(alias="installId")],
+    install_id: InstallIdInPath,
     appliance_id: Annotated[str, Path(alias="applianceId")],
     start: Annotated[int, Query(alias="from", ge=0, le=2**53)] = 0,
 ) -> JsonLines:

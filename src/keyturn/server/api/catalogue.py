@@ -1,0 +1,78 @@
+"""The vendor's routes to installs and templates."""
+
+import asyncio
+
+import structlog
+from fastapi import Request
+
+from keyturn.protocol import limits, vendor
+from keyturn.protocol.vendor import Page
+from keyturn.server import installs, templates
+from keyturn.server.api import bodies
+from keyturn.server.api.context import WriterName, database, public_url
+from keyturn.server.api.vendor import (
+    ORDER_BYTES,
+    AppFilter,
+    AppName,
+    CustomerFilter,
+    InstallIdInPath,
+    routes_for_readers,
+    routes_for_writers,
+)
+
+logger = structlog.get_logger()
+reading, writing = routes_for_readers(), routes_for_writers()
+
+
+@writing.post("/installs", status_code=201, openapi_extra=bodies.takes(vendor.NewInstall))
+async def create_install(request: Request, by: WriterName) -> vendor.CreatedInstall:
+    """The reply is the only place where the install token is ever shown."""
+    new = await bodies.read(request, vendor.NewInstall, ORDER_BYTES)
+    created = await database(request).write(installs.create, new, public_url(request))
+    logger.info("install created", install_id=created.install_id, by=by)
+    return created
+
+
+@reading.get("/installs")
+async def list_installs(
+    request: Request,
+    app_name: AppFilter = None,
+    customer_name: CustomerFilter = None,
+    after: str = "",
+) -> Page[vendor.InstallView]:
+    return await database(request).read(installs.search, app_name, customer_name, after)
+
+
+@reading.get("/installs/{installId}")
+async def show_install(request: Request, install_id: InstallIdInPath) -> vendor.InstallDetail:
+    return await database(request).read(installs.detail, install_id)
+
+
+@writing.post("/installs/{installId}/token", openapi_extra=bodies.takes(vendor.Rotation))
+async def rotate_install_token(
+    request: Request, install_id: InstallIdInPath, by: WriterName
+) -> vendor.RotatedToken:
+    rotation = await bodies.read(request, vendor.Rotation, ORDER_BYTES)
+    rotated = await database(request).write(installs.rotate_token, install_id, rotation)
+    logger.info("install token rotated", install_id=install_id, by=by)
+    return rotated
+
+
+@writing.post("/templates", openapi_extra=bodies.takes(vendor.NewTemplates))
+async def import_templates(request: Request) -> Page[vendor.ImportedTemplate]:
+    """All of them or none. One that is the same as its newest version makes no new version."""
+    new = await bodies.read(request, vendor.NewTemplates, limits.MESSAGE_BYTES)
+    checked = await asyncio.to_thread(templates.check, new)
+    return await database(request).write(templates.add, new.app_name, checked)
+
+
+@reading.get("/templates")
+async def list_templates(
+    request: Request, app_name: AppName, after: str = ""
+) -> Page[vendor.TemplateVersion]:
+    return await database(request).read(templates.search, app_name, after)
+
+
+@reading.get("/templates/{name}")
+async def show_template(request: Request, app_name: AppName, name: str) -> vendor.TemplateDetail:
+    return await database(request).read(templates.detail, app_name, name)

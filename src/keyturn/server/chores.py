@@ -1,0 +1,27 @@
+"""What no call asks for: expiring commands, and storing when agents last polled."""
+
+import asyncio
+import time
+
+import structlog
+
+from keyturn.errors import Unavailable
+from keyturn.server import commands
+from keyturn.server.database import Database
+from keyturn.server.poll_times import PollTimes
+
+logger = structlog.get_logger()
+
+
+async def do_forever(database: Database, poll_times: PollTimes) -> None:
+    while True:
+        try:
+            for install_id in await database.read(commands.overdue):
+                await database.write(commands.expire, install_id)
+            await poll_times.write(database)
+        except Unavailable as error:
+            logger.warning("cannot expire commands or note polls", cause=str(error))
+        except Exception:
+            logger.exception("cannot expire commands or note polls")
+        # Deadlines are whole seconds, so this wakes just after each.
+        await asyncio.sleep(1.001 - time.time() % 1)
