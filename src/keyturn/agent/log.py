@@ -15,7 +15,8 @@ from keyturn.rules.history import History
 from keyturn.store import NotWritten, Store, StoreUnavailable
 
 L = TypeVar("L", bound=LogStatement)
-_RECENT_ENTRIES = 32
+# Enough for the mirror to keep up with a burst, and not verify again what was just written.
+_RECENT_ENTRIES = 64
 
 
 class LogBroken(StoreUnavailable):

@@ -74,7 +74,9 @@ class Loops:
         cycle = self._cycle
         others = any(p.worker != cycle.log.worker for p in cycle.log.history.executing.values())
         pending = others or cycle.starts.intents or cycle.pool.finished
-        return min(self._interval, _PENDING_SECONDS) if pending else self._interval
+        # A revoked command is to be over within an interval, and it gets some time to end.
+        gap = self._interval / 2 if cycle.pool.running() else self._interval
+        return min(gap, _PENDING_SECONDS) if pending else gap
 
     def _run_cycle(self) -> None:
         try:

@@ -19,7 +19,8 @@ _TIME = re.compile(r"\d{4}-\d\d-\d\dT(?!24)\d\d:\d\d:\d\dZ", re.ASCII)
 _STRING_OR_BRACKET = re.compile(r'"(?:[^"\\]++|\\.)*+"?|[][{}]', re.DOTALL)
 _DEPTH = 32
 _PLAIN = json.JSONEncoder(ensure_ascii=False, separators=(",", ":"), sort_keys=True)
-_UNUSUAL_NUMBER = re.compile(r"(?:^|[:,\[])-?(?:[0-9]{16}|[0-9]++[.e]|NaN|Infinity)")
+# A match within a string only costs time. One fingerprint in ten begins like sha256:1e.
+_UNUSUAL_NUMBER = re.compile(r"[:,\[](?<!sha256:)-?(?:[0-9]{16}|[0-9]++[.e]|NaN|Infinity)")
 
 
 class Malformed(Refused):
@@ -69,7 +70,7 @@ def parse_time(text: str) -> datetime:
 def canonical(value: Any) -> bytes:
     # Python's own JSON is ten times as fast, and differs only past ASCII and in some numbers.
     plain = _PLAIN.encode(value)
-    if plain.isascii() and not _UNUSUAL_NUMBER.search(plain):
+    if plain.isascii() and not _UNUSUAL_NUMBER.search(f"[{plain}]"):
         return plain.encode()
     try:
         return rfc8785.dumps(value)
