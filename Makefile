@@ -46,8 +46,8 @@ lint: .venv/.dev
 	$(BIN)/lint-imports --no-logo
 
 format: .venv/.dev
+	$(BIN)/ruff check --fix-only .
 	$(BIN)/ruff format .
-	$(BIN)/ruff check --fix .
 	$(BIN)/python -m tests.support.reference
 
 image:

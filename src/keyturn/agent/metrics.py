@@ -6,7 +6,7 @@ import prometheus_client
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
 
 from keyturn import __version__
-from keyturn.protocol.codes import Code
+from keyturn.protocol.codes import CONSENT_CODES, Code
 from keyturn.protocol.output import STREAMS
 from keyturn.protocol.statements import Outcome
 
@@ -45,7 +45,7 @@ VERDICTS = _counter(
     "keyturn_verdicts_total", "Times that a command's verdict became this.", "code", tuple(Code)
 )
 CONSENTS_REFUSED = _counter(
-    "keyturn_consents_refused_total", "Consents found not to count.", "code", tuple(Code)[:8]
+    "keyturn_consents_refused_total", "Consents found not to count.", "code", CONSENT_CODES
 )
 COMMANDS = _counter(
     "keyturn_commands_total", "Results that this agent logged.", "outcome", get_args(Outcome)

@@ -49,7 +49,7 @@ class Report:
         return Status(
             version=__version__,
             **self._addresses,
-            pins=[Pin(name=_text(name), fingerprint=key.fingerprint) for name, key in pins.items()],
+            pins=[Pin(name=name, fingerprint=key.fingerprint) for name, key in pins.items()],
             grants=trust.switched_on() if trust else [],
             quorum={tier: policy.quorum_for(tier) for tier in TIERS} if policy else None,
             verdicts=[
@@ -83,12 +83,6 @@ def _note_verdict(cmd_id: str, hold: Hold, before: Hold | None) -> None:
     )
     if not before or before.code != hold.code:
         metrics.VERDICTS.labels(hold.code).inc()
-    for code, count in (
-        Counter(hold.consents) - Counter(before.consents if before else ())
-    ).items():
+    newly_refused = Counter(hold.consents) - Counter(before.consents if before else ())
+    for code, count in newly_refused.items():
         metrics.CONSENTS_REFUSED.labels(code).inc(count)
-
-
-def _text(name: str) -> str:
-    """A file's name need not be Unicode."""
-    return name.encode(errors="replace").decode()

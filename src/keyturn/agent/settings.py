@@ -4,7 +4,15 @@ import re
 from pathlib import Path
 from typing import Annotated, Self
 
-from pydantic import ByteSize, Field, SecretStr, ValidationError, field_validator, model_validator
+from pydantic import (
+    ByteSize,
+    Field,
+    SecretStr,
+    ValidationError,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
 from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 
 from keyturn.errors import BadInput
@@ -30,7 +38,7 @@ class Settings(BaseSettings):
     control_plane: str
     install_id: str
     install_token: SecretStr | None = None
-    install_token_file: Path | None = None
+    install_token_file: Annotated[Path | None, Field(validate_default=True)] = None
     vault: str = Field(default_factory=default_vault)
     store: str = Field(default_factory=default_store)
     kms_key: Annotated[str, Field(max_length=2048)] | None = None
@@ -66,6 +74,13 @@ class Settings(BaseSettings):
             raise ValueError("give the id from your vendor: up to 40 of a-z, 0-9 and inner hyphens")
         return value
 
+    @field_validator("install_token_file")
+    @classmethod
+    def _check_one_token(cls, file: Path | None, others: ValidationInfo) -> Path | None:
+        if (others.data.get("install_token") is None) == (file is None):
+            raise ValueError("set either this or KEYTURN_INSTALL_TOKEN, and not both")
+        return file
+
     @field_validator("aws_roles", mode="before")
     @classmethod
     def _read_roles(cls, value: object) -> object:
@@ -86,8 +101,6 @@ class Settings(BaseSettings):
 
     @model_validator(mode="after")
     def _check_control_plane(self) -> Self:
-        if (self.install_token is None) == (self.install_token_file is None):
-            raise BadInput("set one of KEYTURN_INSTALL_TOKEN and KEYTURN_INSTALL_TOKEN_FILE.")
         try:
             check_url(self.control_plane, allow_http=self.allow_http)
         except BadInput as error:

@@ -2,23 +2,20 @@
 
 import tempfile
 import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
-from typing import IO, cast
+from typing import cast
 
-from keyturn import web
 from keyturn.audit import Check, Report, require_name, verify_bytes
 from keyturn.errors import KeyturnError, Refused, Unavailable
-from keyturn.ops import progress
+from keyturn.ops import blobs, progress
 from keyturn.ops.client import ControlPlane
 from keyturn.protocol import limits
 from keyturn.protocol.output import (
     LOCAL_BUCKET,
     STREAMS,
-    Blob,
-    BlobMismatch,
     Payloads,
     Stream,
     open_released,
@@ -29,8 +26,6 @@ from keyturn.protocol.vendor import CommandView
 # How long the agent gets to hand released output over, without --wait.
 HAND_OVER_SECONDS = 30.0
 _MEMORY_BYTES = limits.MIB
-
-Spools = dict[Stream, IO[bytes]]
 
 
 @dataclass(frozen=True)
@@ -46,7 +41,7 @@ class Wanted:
 class Retrieved:
     integrity: OutputIntegrity
     payloads: Payloads
-    streams: Spools
+    streams: blobs.Spools
 
 
 @contextmanager
@@ -73,8 +68,8 @@ def retrieve(
         tempfile.SpooledTemporaryFile(_MEMORY_BYTES) as stdout,
         tempfile.SpooledTemporaryFile(_MEMORY_BYTES) as stderr,
     ):
-        spools: Spools = {"stdout": stdout, "stderr": stderr}
-        fetch = partial(_fetch, control_plane, command.cmd_id, payloads, spools)
+        spools: blobs.Spools = {"stdout": stdout, "stderr": stderr}
+        fetch = partial(blobs.spool_both, control_plane, command.cmd_id, payloads, spools)
         _with_agents_help(fetch, control_plane, command, payloads, wait, tell)
         yield Retrieved(integrity, payloads, spools)
 
@@ -93,7 +88,7 @@ def check_blobs(
     def hash_the_rest() -> None:
         for stream, blob in payloads.blobs().items():
             if stream not in checks:
-                checks[stream] = _check_blob(control_plane, cmd_id, stream, blob)
+                checks[stream] = blobs.check(control_plane, cmd_id, stream, blob)
 
     command = control_plane.find_command(None, None, cmd_id)
     try:
@@ -101,15 +96,6 @@ def check_blobs(
     except KeyturnError as error:
         return [checks.get(name, Check(name, "skip", None, str(error))) for name in STREAMS]
     return list(checks.values())
-
-
-def _check_blob(control_plane: ControlPlane, cmd_id: str, stream: Stream, blob: Blob) -> Check:
-    try:
-        for _ in _checked(control_plane, cmd_id, stream, blob):
-            pass
-    except BlobMismatch as error:
-        return Check(stream, "fail", "A2", str(error))
-    return Check(stream, "ok", "A2")
 
 
 def _with_agents_help(
@@ -125,13 +111,9 @@ def _with_agents_help(
         if command.want_output and payloads.stdout.bucket == LOCAL_BUCKET:
             _await_agent(control_plane, command, wait, tell)
         fetch()
-    except _NotFetched:
+    except blobs.NotFetched:
         _await_agent(control_plane, control_plane.want_output(command.cmd_id), wait, tell)
         fetch()
-
-
-class _NotFetched(Unavailable):
-    """The agent may be able to mend this, with a fresh link or another upload."""
 
 
 def _audit(control_plane: ControlPlane, cmd_id: str, wanted: Wanted, wait: float) -> Report:
@@ -185,43 +167,3 @@ def _await_agent(
                 "have revoked or deleted the output. Ask them, or `retrieve` with --wait."
             )
         command = control_plane.next_change(command, left)
-
-
-def _fetch(control_plane: ControlPlane, cmd_id: str, payloads: Payloads, spools: Spools) -> None:
-    for stream, blob in payloads.blobs().items():
-        try:
-            _spool(_checked(control_plane, cmd_id, stream, blob), spools[stream])
-        except Refused as error:
-            raise Refused(f"{error}, so none is shown. Treat it as tampered with.") from None
-        except OSError as error:
-            raise Unavailable(f"cannot spool {stream}: {error.strerror}. Set TMPDIR.") from None
-
-
-def _checked(
-    control_plane: ControlPlane, cmd_id: str, stream: Stream, blob: Blob
-) -> Iterator[bytes]:
-    try:
-        yield from blob.checked(_source(control_plane, cmd_id, stream, blob) if blob.size else ())
-    except Unavailable as error:
-        raise _NotFetched(f"cannot fetch {stream}: {error}") from None
-
-
-def _source(
-    control_plane: ControlPlane, cmd_id: str, stream: Stream, blob: Blob
-) -> Iterator[bytes]:
-    if blob.bucket == LOCAL_BUCKET:
-        # Not by the payload's URL: that is the agent's word, and this call carries our token.
-        yield from control_plane.blob(blob.key)
-        return
-    links = control_plane.output(cmd_id).links
-    url = getattr(links, stream) if links else blob.url
-    with web.Client(url, allow_http=control_plane.allow_http) as client:
-        yield from client.download("")
-
-
-def _spool(chunks: Iterable[bytes], file: IO[bytes]) -> None:
-    file.seek(0)
-    file.truncate()
-    for chunk in chunks:
-        file.write(chunk)
-    file.seek(0)

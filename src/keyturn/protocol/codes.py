@@ -1,6 +1,7 @@
 """Section 7's codes, and what each means to a person."""
 
 from enum import StrEnum
+from itertools import takewhile
 
 
 class Code(StrEnum):
@@ -28,6 +29,8 @@ class Code(StrEnum):
     VAULT_UNAVAILABLE = "vault-unavailable"
     STORE_UNAVAILABLE = "store-unavailable"
 
+
+CONSENT_CODES = tuple(takewhile(lambda code: code != Code.BAD_REQUEST, Code))
 
 _WORDS: dict[str, str] = {
     Code.BAD_SIGNATURE: "A signature does not verify. The customer must sign again.",

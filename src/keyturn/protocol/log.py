@@ -102,6 +102,11 @@ class Head:
     length: int
     digest: str
 
+    @classmethod
+    def at(cls, newest: Signed[LogStatement]) -> "Head":
+        last = newest.statement
+        return cls(last.install_id, last.appliance_id, last.signer, last.seq + 1, newest.digest)
+
     def owns(self, statement: LogStatement) -> bool:
         theirs = (statement.install_id, statement.appliance_id, statement.signer)
         return theirs == (self.install_id, self.appliance_id, self.signer)
@@ -119,5 +124,4 @@ def follow(head: Head | None, signed: Signed[LogStatement]) -> Head:
         raise Malformed("its prev is not the digest of the statement before it")
     if isinstance(statement, ApplianceKey) != (seq == 0):
         raise Malformed("applianceKey is the first statement, and only the first")
-    ids = (statement.install_id, statement.appliance_id, statement.signer)
-    return Head(*ids, length=seq + 1, digest=signed.digest)
+    return Head.at(signed)

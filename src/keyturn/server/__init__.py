@@ -14,7 +14,7 @@ The functions of step 4, in the order of a command's life:
     installs, templates   the vendor sets up, with `names` that any database can hold
     submit                makes the request and its link
     consents              keeps what the customer signs, sent as JSON or pasted into `page`
-    poll                  hands both to the agent; `status` and `poll_times` keep its report
+    poll, held            hands both to the agent; `status` and `poll_times` keep its report
     log                   stores the agent's entries, registers `appliances`, and moves the command
     output                opens a release, and wants blobs or links until they come
     views                 shows the command and its record

@@ -1,15 +1,12 @@
-"""Consents, from a link to an item.
+"""Keeping the consents that a link brings.
 
 Anyone who has a link can sign with a key of their own. Only the agent knows the pins for sure, so
-such consents are kept, up to a limit, and the keys that it last reported as pinned come first.
+such consents are kept, up to a limit.
 """
-
-from typing import NamedTuple
 
 from sqlalchemy import bindparam, select
 
 from keyturn.errors import BadInput, Refused
-from keyturn.protocol import limits
 from keyturn.protocol.encoding import Malformed
 from keyturn.protocol.envelope import Envelope, Signed, open_consent
 from keyturn.protocol.log import Logged
@@ -30,14 +27,9 @@ from keyturn.server.tables import ApplianceRow, CommandRow, ConsentRow
 PINNED_CONSENTS = 200
 UNPINNED_CONSENTS = 50
 
-_ON_SUBJECT = select(ConsentRow.id).filter_by(
-    appliance=bindparam("id"), subject=bindparam("subject")
+_SAME = select(ConsentRow.id).filter_by(
+    appliance=bindparam("id"), subject=bindparam("subject"), digest=bindparam("digest")
 )
-_SAME = _ON_SUBJECT.filter_by(digest=bindparam("digest"))
-_UNEXPIRED = _ON_SUBJECT.add_columns(ConsentRow.signer, ConsentRow.grant_id).where(
-    ConsentRow.expires_at.is_(None) | (ConsentRow.expires_at > bindparam("now"))
-)
-_ENVELOPE = select(ConsentRow.envelope).filter_by(id=bindparam("id"))
 
 
 def verify(envelope: Envelope) -> Signed[Consent]:
@@ -69,65 +61,6 @@ def recover_grants(
         is_new = isinstance(grant, PreApproval) and not _is_held(tx, command, signed)
         if is_new and request and covers_command(grant, request):
             _keep(tx, appliance, command, signed)
-
-
-class _Candidate(NamedTuple):
-    id: int
-    signer: str
-    grant_id: str | None
-
-
-class Held:
-    """The unexpired consents of one appliance. What commands share is read once."""
-
-    def __init__(self, tx: Transaction, appliance: ApplianceRow) -> None:
-        self._tx, self._appliance = tx, appliance
-        self._on_subject: dict[str, list[_Candidate]] = {}
-        self._envelopes: dict[int, bytes] = {}
-
-    def is_crowded(self, command: CommandRow) -> bool:
-        return len(self._all_for(command)) > limits.ITEM_CONSENTS
-
-    def for_item(self, command: CommandRow) -> list[bytes]:
-        """The envelopes most likely to count: decisions and then grants, each newest first."""
-        chosen = self._all_for(command)
-        if self.is_crowded(command):
-            chosen = self._likeliest(chosen)
-        chosen.sort(key=lambda one: (one.grant_id is not None, -one.id))
-        return [self._envelope(one.id) for one in chosen]
-
-    def _all_for(self, command: CommandRow) -> list[_Candidate]:
-        return self._about(command.cmd_id) + self._about(command.lineage)
-
-    def _about(self, subject: str) -> list[_Candidate]:
-        if subject not in self._on_subject:
-            where = {"id": self._appliance.id, "subject": subject, "now": self._tx.now}
-            rows = self._tx.fetch_columns(_UNEXPIRED, **where)
-            self._on_subject[subject] = [_Candidate(*row) for row in rows]
-        return self._on_subject[subject]
-
-    def _envelope(self, key: int) -> bytes:
-        if key not in self._envelopes:
-            self._envelopes[key] = self._tx.fetch_one(_ENVELOPE, id=key)
-        return self._envelopes[key]
-
-    def _likeliest(self, candidates: list[_Candidate]) -> list[_Candidate]:
-        status = appliances.status_of(self._appliance)
-        pinned, switched_on = appliances.pinned(status), set(status.grants if status else ())
-
-        def doubt(one: _Candidate) -> tuple[bool, bool, bool, int]:
-            is_grant = one.grant_id is not None
-            switched_off = is_grant and one.grant_id not in switched_on
-            return one.signer not in pinned, switched_off, is_grant, -one.id
-
-        return sorted(candidates, key=doubt)[: limits.ITEM_CONSENTS]
-
-
-def offer_crowded(tx: Transaction, appliance: ApplianceRow) -> None:
-    """New pins or grants can change which consents an item has room for."""
-    held = Held(tx, appliance)
-    for command in filter(held.is_crowded, tx.scalars(commands.open_ones(appliance)).all()):
-        commands.offer(tx, command)
 
 
 def _subject(command: CommandRow, consent: Consent) -> str:

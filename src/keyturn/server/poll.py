@@ -9,8 +9,8 @@ from sqlalchemy import bindparam, select
 from keyturn.protocol import limits
 from keyturn.protocol.wire import Poll
 from keyturn.server import appliances
-from keyturn.server.consents import Held
 from keyturn.server.database import Transaction
+from keyturn.server.held import Held
 from keyturn.server.tables import CommandRow
 
 # The rest of a reply's room is for `last`.

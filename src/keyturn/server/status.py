@@ -5,7 +5,7 @@ from sqlalchemy import bindparam, select
 from keyturn.protocol.codes import Code
 from keyturn.protocol.vendor import AgentStatus
 from keyturn.protocol.wire import Poll, Status, Verdict
-from keyturn.server import appliances, commands, consents, locks
+from keyturn.server import appliances, commands, held, locks
 from keyturn.server.database import Transaction
 from keyturn.server.tables import ApplianceRow, CommandRow
 
@@ -32,7 +32,7 @@ def keep(tx: Transaction, install_id: str, poll: Poll) -> None:
         return
     if (summary := _summary(poll.status)) != appliance.status:
         tx.update(appliance, status=summary)
-        consents.offer_crowded(tx, appliance)
+        held.offer_crowded(tx, appliance)
     for cmd_id, verdict in _new_verdicts(tx, appliance.id, poll.status).items():
         commands.revise(tx, commands.get(tx, cmd_id), verdict=verdict)
 
@@ -51,10 +51,10 @@ def _summary(status: Status) -> bytes:
 def _new_verdicts(tx: Transaction, appliance: int, status: Status) -> dict[str, bytes | None]:
     reported = {verdict.cmd_id: verdict for verdict in status.verdicts}
     news = {}
-    for cmd_id, state, held in tx.fetch_columns(_VERDICTS, id=appliance):
+    for cmd_id, state, stored in tx.fetch_columns(_VERDICTS, id=appliance):
         verdict = reported.get(cmd_id)
         latest = verdict.to_json() if verdict and not _is_overtaken(verdict, state) else None
-        if latest != held:
+        if latest != stored:
             news[cmd_id] = latest
     return news
 

@@ -4,7 +4,8 @@ from collections.abc import Iterator
 from datetime import datetime
 from typing import Protocol
 
-from keyturn.errors import Unavailable
+from keyturn import files
+from keyturn.errors import BadInput, Unavailable
 
 
 class StoreUnavailable(Unavailable):
@@ -17,6 +18,12 @@ class NotWritten(StoreUnavailable):
 
 class Missing(StoreUnavailable):
     """There is nothing of that name to stream."""
+
+
+def checked_name(name: str) -> str:
+    if not files.is_below(name):
+        raise BadInput(f"{name!r} is not a name within the store.")
+    return name
 
 
 class Upload(Protocol):

@@ -7,10 +7,9 @@ from datetime import datetime
 from pathlib import Path
 
 from keyturn import files
-from keyturn.errors import BadInput
 from keyturn.protocol.limits import MIB
 from keyturn.protocol.output import LOCAL_BUCKET
-from keyturn.store.base import Missing, NotWritten, StoreUnavailable, Upload
+from keyturn.store.base import Missing, NotWritten, StoreUnavailable, Upload, checked_name
 
 
 class DirectoryStore:
@@ -104,9 +103,7 @@ class DirectoryStore:
                         yield folder + entry.name, entry
 
     def _path(self, name: str) -> str:
-        if not files.is_below(name):
-            raise BadInput(f"{name!r} is not a name within the store.")
-        return f"{self.root}/{name}"
+        return f"{self.root}/{checked_name(name)}"
 
 
 class _Upload:

@@ -9,11 +9,10 @@ from contextlib import closing
 from datetime import datetime
 from typing import IO, NoReturn, cast
 
-from keyturn import files
 from keyturn.errors import BadInput
 from keyturn.protocol.limits import MIB
 from keyturn.protocol.output import LOCAL_BUCKET
-from keyturn.store.base import Missing, StoreUnavailable
+from keyturn.store.base import Missing, StoreUnavailable, checked_name
 
 ROOT = "/var/lib/keyturn/store"
 _ADDRESS = re.compile(r"k8s://([a-z0-9][a-z0-9-]{0,62})/([a-z0-9][a-z0-9.-]{0,252})")
@@ -35,9 +34,7 @@ class PodStore:
         self._exec = ["kubectl", "-n", match[1], "exec", f"deploy/{match[2]}", "-c", "agent", "--"]
 
     def key(self, name: str) -> str:
-        if not files.is_below(name):
-            raise BadInput(f"{name!r} is not a name within the store.")
-        return name
+        return checked_name(name)
 
     def link(self, name: str) -> None:
         return None

@@ -15,7 +15,7 @@ from keyturn.errors import BadInput
 from keyturn.protocol import names
 from keyturn.protocol.limits import MIB
 from keyturn.protocol.output import LOCAL_BUCKET
-from keyturn.store.base import Missing, NotWritten, StoreUnavailable, Upload
+from keyturn.store.base import Missing, NotWritten, StoreUnavailable, Upload, checked_name
 
 # A link cannot be taken back, and the agent makes a fresh one on demand.
 LINK_SECONDS = 3600
@@ -37,9 +37,7 @@ class S3Store:
             raise self._unfit()
 
     def key(self, name: str) -> str:
-        if not files.is_below(name):
-            raise BadInput(f"{name!r} is not a name within the store.")
-        return self._prefix + name
+        return self._prefix + checked_name(name)
 
     def link(self, name: str) -> str:
         with self._trying("link to", name) as where:

@@ -2,11 +2,18 @@
 
 from typing import Protocol
 
-from keyturn.errors import Unavailable
+from keyturn import files
+from keyturn.errors import BadInput, Unavailable
 
 
 class VaultUnavailable(Unavailable):
     """A call failed. What the vault holds is unknown, which is never the same as empty."""
+
+
+def checked_name(name: str) -> str:
+    if not files.is_below(name) or name.count("/") > 1:
+        raise BadInput(f"{name!r} is not a name within trust/.")
+    return name
 
 
 class Vault(Protocol):

@@ -6,9 +6,8 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from keyturn import files
-from keyturn.errors import BadInput
 from keyturn.protocol import limits, names
-from keyturn.vault.base import VaultUnavailable
+from keyturn.vault.base import VaultUnavailable, checked_name
 
 
 class DirectoryVault:
@@ -61,9 +60,7 @@ class DirectoryVault:
                 files.sync_directory(target.parent)
 
     def _path(self, name: str) -> Path:
-        if not files.is_below(name) or name.count("/") > 1:
-            raise BadInput(f"{name!r} is not a name within trust/.")
-        return Path(self._trust, name)
+        return Path(self._trust, checked_name(name))
 
     def _read_folder(self, folder: str) -> dict[str, bytes]:
         entries = {}

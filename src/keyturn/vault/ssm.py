@@ -7,12 +7,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
-from keyturn import files
 from keyturn.cloud.aws import Parameter, parameter_name, parameter_value, read_parameter
 from keyturn.cloud.aws_errors import CallFailed
-from keyturn.errors import BadInput, Unavailable
+from keyturn.errors import Unavailable
 from keyturn.protocol import names
-from keyturn.vault.base import VaultUnavailable
+from keyturn.vault.base import VaultUnavailable, checked_name
 
 # No pin, grant or policy reads like this, so the entry is reported and allows nothing.
 _UNREADABLE = b"(unreadable)"
@@ -92,9 +91,7 @@ class SsmVault:
                     raise
 
     def _path(self, name: str) -> str:
-        if not files.is_below(name) or name.count("/") > 1:
-            raise BadInput(f"{name!r} is not a name within trust/.")
-        return parameter_name(f"{self._root}/trust/{name}")
+        return parameter_name(f"{self._root}/trust/{checked_name(name)}")
 
     def _value(self, name: str, listed: dict[str, Any]) -> bytes:
         if name.count("/") > 1:

@@ -10,11 +10,7 @@ def head(store: settings.StoreOption = None, output: OutputOption = Format.TEXT)
     from keyturn.customer.heads import newest_statements
     from keyturn.protocol.log import Head
 
-    logs = []
-    for signed in newest_statements(settings.store_at(store)):
-        last = signed.statement
-        ids = (last.install_id, last.appliance_id, last.signer)
-        logs.append(Head(*ids, length=last.seq + 1, digest=signed.digest))
+    logs = [Head.at(newest) for newest in newest_statements(settings.store_at(store))]
     if output is Format.JSON:
         say_json({"logs": [log_as_json(log) for log in logs]})
         return

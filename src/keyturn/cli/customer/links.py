@@ -17,6 +17,7 @@ from keyturn.cli.customer.settings import (
     StoreOption,
     VaultOption,
 )
+from keyturn.protocol.limits import GRANT_DAYS, GRANT_RUNS, USUAL_GRANT_DAYS, USUAL_GRANT_RUNS
 
 
 class _Level(StrEnum):
@@ -74,8 +75,12 @@ def grant(
             help="CommandsOnly, or FullyPreApprove, which also releases output unread.",
         ),
     ] = _Level.COMMANDS_ONLY,
-    max_runs: Annotated[int, typer.Option(min=1, max=1_000_000, help="How many runs.")] = 100,
-    days: Annotated[int, typer.Option(min=1, max=3650, help="For how long.")] = 90,
+    max_runs: Annotated[
+        int, typer.Option(min=1, max=GRANT_RUNS, help="How many runs.")
+    ] = USUAL_GRANT_RUNS,
+    days: Annotated[
+        int, typer.Option(min=1, max=GRANT_DAYS, help="For how long.")
+    ] = USUAL_GRANT_DAYS,
     constraint: Annotated[
         list[str] | None,
         typer.Option(

@@ -12,9 +12,12 @@ from keyturn.protocol.request import Command
 from keyturn.protocol.statements import Level
 from keyturn.text import visible
 
-# The same as those of `keyturn grant`.
-MOST = {"runs": 1_000_000, "days": 3650}
-_DEFAULTS = {"level": "CommandsOnly", "runs": "100", "days": "90"}
+MOST = {"runs": limits.GRANT_RUNS, "days": limits.GRANT_DAYS}
+_DEFAULTS = {
+    "level": "CommandsOnly",
+    "runs": str(limits.USUAL_GRANT_RUNS),
+    "days": str(limits.USUAL_GRANT_DAYS),
+}
 # The rest of a consent's room is for its other fields.
 _CONSTRAINTS_BYTES = limits.CONSENT_BYTES - 2 * limits.KIB
 
