@@ -184,7 +184,7 @@ class _NoCookies(httpx.Cookies):
 class _Cookieless(httpx.Client):
     """One cookie that is not ASCII would make every later call invalid."""
 
-    cookies = _NoCookies()  # type: ignore[assignment]
+    cookies = _NoCookies()  # type: ignore[override]
 
 
 def _client_for(url: httpx.URL) -> httpx.Client:
