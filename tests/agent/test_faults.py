@@ -163,11 +163,13 @@ def test_a_control_plane_that_accepts_and_never_answers_is_called_again(shared):
         held.append(call.route)
         return over.wait() and hang_up(call)
 
-    with meddling(shared, hold):
-        check_outage(shared.agent, "control-plane")
-        wait_for(lambda: held.count("/poll") > 1, "another poll")
-        assert "timed out" in shared.agent.events("poll failed")[-1]["error"]
-    over.set()
+    try:
+        with meddling(shared, hold):
+            check_outage(shared.agent, "control-plane")
+            wait_for(lambda: held.count("/poll") > 1, "another poll")
+            assert "timed out" in shared.agent.events("poll failed")[-1]["error"]
+    finally:
+        over.set()
     shared.agent.wait_until_ready()
 
 
@@ -211,13 +213,14 @@ def test_an_outage_runs_nothing_fails_only_readiness_and_passes(shared, dependen
         "store": paths[0].with_name(f"{len(paths):012}.json"),
     }[dependency]
     obstacle.mkdir()
-    shared.plane.put(item(request, shared.customer.approve(request)))
-    shared.wait_for_verdict(request, f"{dependency}-unavailable")
-    check_outage(shared.agent, dependency)
-    check_nothing_spins(shared, shared.agent)
-    assert shared.marks.count(dependency) == 0
-
-    obstacle.rmdir()
+    try:
+        shared.plane.put(item(request, shared.customer.approve(request)))
+        shared.wait_for_verdict(request, f"{dependency}-unavailable")
+        check_outage(shared.agent, dependency)
+        check_nothing_spins(shared, shared.agent)
+        assert shared.marks.count(dependency) == 0
+    finally:
+        obstacle.rmdir()
     assert shared.logged("outputIntegrity", request)["exitCode"] == 0
     shared.agent.wait_until_ready()
 

@@ -110,7 +110,7 @@ def test_commands_run_side_by_side(rig):
 
 
 def test_a_timeout_keeps_the_output_so_far(rig):
-    request, integrity = rig.run("echo begun; sleep 600 | cat", timeoutSeconds=2)
+    request, integrity = rig.run("echo begun; sleep 600 | cat", timeoutSeconds=4)
     assert (integrity["outcome"], integrity["exitCode"]) == ("timedOut", 143)
     assert rig.output(request)[0] == b"begun\n"
 

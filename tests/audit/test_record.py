@@ -101,7 +101,7 @@ def test_a_manual_run_passes_with_the_three_statements_first(story):
 
 def test_json_gives_each_signer_and_payload_digest_and_no_output_key(story):
     checks = story.complete().verify().as_json()["checks"]
-    for check, entry in zip(checks, story.entries[1:], strict=False):
+    for check, entry in zip(checks[:3], story.entries[1:], strict=True):
         assert check["signer"] == story.appliance.fingerprint
         assert check["payloadSha256"] == parties.digest_of(entry["statement"])
         assert [(c["signer"], c["payloadSha256"]) for c in check["consents"]] == [
@@ -168,12 +168,20 @@ def test_A1_an_entry_with_other_ids(story, ids):
     assert_fails(report, INTEGRITY, "A1", "another install or appliance")
 
 
-@pytest.mark.parametrize("payload", [b"{", b"[]", b'{"type":[]}', b'{"type":"commandDecision"}'])
-def test_A1_an_entry_that_is_no_log_statement(story, payload):
+@pytest.mark.parametrize(
+    ("payload", "words"),
+    [
+        (b"{", "not JSON"),
+        (b"[]", "type: must be applianceKey"),
+        (b'{"type":[]}', "type: must be applianceKey"),
+        (b'{"type":"commandDecision"}', "type: must be applianceKey"),
+    ],
+)
+def test_A1_an_entry_that_is_no_log_statement(story, payload, words):
     story.complete().entries.append(
         story.entries[0] | {"statement": story.appliance.sign_bytes(payload)}
     )
-    assert_fails(story.verify(), "entry", "A1", "")
+    assert_fails(story.verify(), "entry", "A1", words)
 
 
 def test_A2_the_record_shows_another_request_than_the_entry(story):

@@ -51,5 +51,6 @@ def test_keep_stays_up_and_what_it_says_to_try_works(tmp_path):
         assert tried.returncode == 0, tried.stderr
         assert b"[OK] outputApproval" in tried.stdout
     finally:
-        assert demo.stop() == 0
+        status = demo.stop()
+    assert status == 0
     assert not list((tmp_path / "home").iterdir())

@@ -182,7 +182,9 @@ def test_as_pid_1_it_leaves_no_zombie_and_takes_an_agent_from_outside(rig, host)
     rig.callback(container.kill)
     runner = rig.connect()
     others = "for p in /proc/[0-9]*; do case ${p#/proc/} in 1|$PPID|$$) ;; *) echo $p; esac; done"
-    assert output(runner, f"(sleep 0.1 &); sleep 1; {others}") == ""
+    orphan = "pid=$(sleep 0.1 >/dev/null & echo $!)"
+    until_reaped = "while [ -e /proc/$pid ]; do sleep 0.02; done"
+    assert output(runner, f"{orphan}; {until_reaped}; {others}") == ""
     assert execute(runner, "sleep 60 & kill -KILL $PPID; wait").kind == "lost"
     wait_for(lambda: output(runner, others) == "")
     # The first process of a namespace outlives its launcher once it has changed uid.

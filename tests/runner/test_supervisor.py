@@ -40,7 +40,7 @@ def test_a_timeout_ends_pipelines_new_sessions_and_what_ignores_sigterm(runner):
         f"(setsid {sleep} &); sleep 60": 143,
         f"trap '' TERM; {sleep}": 137,
     }
-    runs = [start(runner, body, timeout=1) for body in bodies]
+    runs = [start(runner, body, timeout=4) for body in bodies]
     for run, exit_code in zip(runs, bodies.values(), strict=True):
         result = finish(run)
         assert (result.kind, result.exit_code) == ("timedOut", exit_code)

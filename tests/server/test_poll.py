@@ -85,14 +85,16 @@ def test_the_vendor_can_wait_for_the_end_in_one_call(site):
 
 
 def test_a_poll_that_times_out_shows_entries_that_came_meanwhile(site):
-    request = site.create()
-    cursor = site.poll()["cursor"]
     with ThreadPoolExecutor() as pool:
-        held = pool.submit(site.poll, cursor=cursor, wait=3)
-        wait_for(lambda: site.plane.is_waiting(site.id))
-        site.start(request)
-        pushed_in_time = site.plane.is_waiting(site.id)
-        assert held.result(30)["next"] == 2 or not pushed_in_time
+        # The longer wait is for a machine so slow that the first poll ends before the push.
+        for wait in (3, 25):
+            request = site.create()
+            held = pool.submit(site.poll, site.poll()["cursor"], wait=wait)
+            wait_for(lambda: site.plane.is_waiting(site.id))
+            site.start(request)
+            if site.plane.is_waiting(site.id):
+                break
+        assert held.result(40)["next"] == len(site.appliance.entries)
 
 
 def test_a_poll_is_held_for_its_wait(site):

@@ -98,13 +98,14 @@ def test_no_message_holds_the_password(postgres, url):
 def test_waiting_polls_hold_no_thread_or_connection_and_any_replica_wakes_them(
     postgres, site, twin
 ):
-    polls = 30
+    polls, before = 30, set(threading.enumerate())
     with ThreadPoolExecutor(polls, "caller") as pool:
         held = [pool.submit(through(twin, site).poll, wait=60) for _ in range(polls)]
         wait_for(lambda: len(twin.database.wakeups._listeners.get(site.id, ())) == polls)
         busy = f"SELECT 1 FROM {OUR_CONNECTIONS} AND state <> 'idle'"
         wait_for(lambda: not postgres.ask(busy))
-        assert sum(not each.name.startswith("caller") for each in threading.enumerate()) < polls
+        started = set(threading.enumerate()) - before
+        assert sum(not each.name.startswith("caller") for each in started) < polls / 2
         request = site.create()
         assert [poll.result(30)["commands"] for poll in held] == [[item(request)]] * polls
 
@@ -138,13 +139,14 @@ def test_a_writer_waits_for_the_one_before_it_in_the_same_install_only(postgres,
         finish.wait(25)
 
     with ThreadPoolExecutor() as pool:
-        pool.submit(asyncio.run, twin.database.write(slow))
+        writing = pool.submit(asyncio.run, twin.database.write(slow))
         assert locked.wait(30)
         creating = pool.submit(site.create)
         wait_for(lambda: postgres.ask("SELECT 1 FROM pg_locks WHERE NOT granted"))
         Install(site.plane).create()
         assert not creating.done()
         finish.set()
+        writing.result(30)
         assert site.item(creating.result(30))
 
 

@@ -31,7 +31,7 @@ def test_a_name_is_created_once(store, address):
 
 
 def test_of_racing_creators_one_wins_and_all_read_its_bytes_whole(address):
-    start = Barrier(8)
+    start = Barrier(8, timeout=60)
 
     def create(number):
         store, data = open_store(address), bytes([number]) * 100_000
@@ -87,9 +87,19 @@ def test_listing_and_deleting(store):
 
 
 @pytest.mark.parametrize("name", ["../x", "output/../../x", "output//x", "a\0", ""])
-def test_no_name_reaches_outside_the_store(store, name):
-    for call in (store.delete, store.upload, lambda n: store.read(n, 1), store.stream):
+def test_no_name_reaches_outside_the_store(address, name):
+    outer, store = open_store(address), open_store(f"{address}/inner")
+    outer.write("x", b"kept")
+    store.write("output/x", b"kept")
+    for call in (
+        lambda: store.create(name, b"new"),
+        lambda: store.write(name, b"new"),
+        lambda: store.upload(name),
+        lambda: store.delete(name),
+        lambda: store.read(name, 1),
+        lambda: list(store.stream(name)),
+    ):
         with pytest.raises(BadInput, match="not a name"):
-            list(call(name))
-    with pytest.raises(BadInput, match="not a name"):
-        store.create(name, b"x")
+            call()
+    assert outer.read("x", 9) == store.read("output/x", 9) == b"kept"
+    assert list(outer.names("inner/")) == ["inner/output/x"]

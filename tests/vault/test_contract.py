@@ -22,7 +22,7 @@ def test_the_first_identity_stands_and_is_no_part_of_trust(vault, address):
 
 
 def test_racing_creators_all_read_back_one_identity(address):
-    start = Barrier(8)
+    start = Barrier(8, timeout=60)
 
     def create(number):
         vault = open_vault(address)

@@ -60,20 +60,21 @@ def test_a_grant_takes_terms_and_says_what_is_left_open(asked):
 
 
 @pytest.mark.parametrize(
-    "flags",
+    ("flags", "cause"),
     [
-        "--constraint MOUNT",
-        "--constraint OTHER=x",
-        "--constraint MOUNT=(",
-        "--constraint MOUNT=\udcff",
-        "--constraint MOUNT=a --constraint MOUNT=b",
-        "--max-runs 0",
-        "--days 99999999",
-        "--level Everything",
+        ("--constraint MOUNT", "write NAME=PATTERN"),
+        ("--constraint OTHER=x", "The template's variables: LINES, MOUNT"),
+        ("--constraint MOUNT=(", "--constraint MOUNT: not an RE2 pattern"),
+        ("--constraint MOUNT=\udcff", "--constraint is not UTF-8"),
+        ("--constraint MOUNT=a --constraint MOUNT=b", "names MOUNT twice"),
+        ("--max-runs 0", "Invalid value for '--max-runs'"),
+        ("--days 99999999", "Invalid value for '--days'"),
+        ("--level Everything", "Invalid value for '--level'"),
     ],
+    ids=ascii,
 )
-def test_bad_terms(asked, flags):
-    assert "--" in asked.refused("grant", asked.link, "--yes", *flags.split(), status=2)
+def test_bad_terms(asked, flags, cause):
+    assert cause in asked.refused("grant", asked.link, "--yes", *flags.split(), status=2)
 
 
 def test_a_grant_that_was_not_taken_is_not_switched_on(desk):

@@ -34,10 +34,17 @@ def test_review_makes_every_byte_visible_and_needs_no_key(desk):
 
 def test_review_saves_the_exact_bytes_and_overwrites_nothing(desk, tmp_path):
     desk.run(b"\xff\x00\xc3", b"")
-    desk.keyturn("review", desk.link, "--save", tmp_path / "new")
-    saved = {path.name: path.read_bytes() for path in (tmp_path / "new").iterdir()}
-    assert saved == {"stdout": b"\xff\x00\xc3", "stderr": b""}
-    assert "exists" in desk.refused("review", desk.link, "--save", tmp_path / "new", status=2)
+    folder = tmp_path / "new"
+
+    def saved():
+        return {path.name: path.read_bytes() for path in folder.iterdir()}
+
+    desk.keyturn("review", desk.link, "--save", folder)
+    assert saved() == {"stdout": b"\xff\x00\xc3", "stderr": b""}
+    (folder / "stdout").unlink()
+    (folder / "stderr").write_bytes(b"my notes")
+    assert "exists" in desk.refused("review", desk.link, "--save", folder, status=2)
+    assert saved() == {"stderr": b"my notes"}
 
 
 def test_release_signs_the_digest_of_what_it_showed(desk):

@@ -162,8 +162,9 @@ def test_a_record_verifies_by_name_and_from_a_file_with_no_settings(
     assert "no record is named" in ops("command", "audit", "verify", status=2).err
 
 
-def test_the_builtin_templates_are_imported_and_their_patterns_hold(ops, site):
-    imported = ops("template", "import", "--app-name", "shop", "--builtin", *JSON)
+def test_the_builtin_templates_are_imported_and_their_patterns_hold(ops, plane):
+    site = Install(plane, app="stock")
+    imported = ops("template", "import", "--app-name", "stock", "--builtin", *JSON)
     assert len(json.loads(imported.out)["templates"]) == 10
     create = ("command", "create", *site.flags, "--template", "log-tail", "--vars")
     assert "FILE" in ops(*create, "FILE=../secret", status=2).err

@@ -225,8 +225,9 @@ def test_s3_output_comes_by_its_own_url_and_then_by_fresh_links(site, fetch, buc
 
     bucket.objects = {"/o?a=%2F": b"hi\n", "/e": b""}
     with ThreadPoolExecutor() as pool:
-        pool.submit(answer)
+        answering = pool.submit(answer)
         assert fetch(request).out == "hi\n"
+        answering.result(30)
     assert fetch(request).out == "hi\n"
     bucket.objects["/o?a=%2F"] = b"ho\n"
     assert fetch(request, status=1).out == ""
