@@ -3,7 +3,13 @@ from hypothesis import HealthCheck, settings
 
 from tests.support.environment import seal_environment
 
-pytest_plugins = ["tests.support.aws", "tests.support.kube"]
+pytest_plugins = [
+    "tests.support.aws",
+    "tests.support.desk",
+    "tests.support.in_process",
+    "tests.support.kube",
+    "tests.support.server",
+]
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=HealthCheck

@@ -8,6 +8,7 @@ import pytest
 from keyturn.agent.settings import Settings, load_settings
 from keyturn.cli.agent import _SETTINGS
 from tests.support import reference
+from tests.support.agent import REQUIRED
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -46,7 +47,6 @@ def test_the_command_line_reference_is_current():
 def test_the_settings_page_has_every_setting_with_its_default():
     page = (ROOT / "docs/settings.md").read_text().partition("\n## ")[0]
     rows = re.findall(r"^\| (`KEYTURN_.*?) \| ?(.*?) ?\|", page, re.M)
-    given = {"control_plane": "https://vendor.example", "install_id": "a", "install_token": "t"}
     documented = {}
     for names, default in rows:
         documented |= dict.fromkeys(map(str.lower, re.findall(r"KEYTURN_(\w+)", names)), default)
@@ -55,7 +55,8 @@ def test_the_settings_page_has_every_setting_with_its_default():
     literal = {n: text.strip("`") for n, text in documented.items() if re.match(r"`\d", text)}
     helped = {name: default for name, _, _, default in _SETTINGS if default[:1].isdigit()}
     assert len(literal) > 5
-    assert load_settings(given | literal) == load_settings(given | helped) == load_settings(given)
+    for defaults in (literal, helped):
+        assert load_settings(REQUIRED | defaults) == load_settings(REQUIRED)
 
 
 def test_each_command_and_flag_that_the_docs_show_exists():

@@ -1,16 +1,14 @@
 import os
 import socket
-import ssl
-import subprocess
 import threading
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
 
 from keyturn import web
 from keyturn.errors import BadInput, Unavailable
-from tests.support.processes import program
+from tests.support.loopback import private_tls, serving
 
 TOKEN = {"Authorization": "Bearer SECRET"}
 
@@ -33,30 +31,25 @@ class Handler(BaseHTTPRequestHandler):
         self.do_GET()
 
 
-@contextmanager
-def serving(tls=None):
-    with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
-        if tls:
-            server.socket = tls.wrap_socket(server.socket, server_side=True)
-        server.calls, server.answer = [], [reply(200, b"hello")]
-        server.url = f"{'https' if tls else 'http'}://127.0.0.1:{server.server_port}"
-        threading.Thread(target=server.serve_forever, args=[0.01]).start()
-        try:
-            yield server
-        finally:
-            server.shutdown()
+def canned(tls=None):
+    server = ThreadingHTTPServer(("127.0.0.1", 0), Handler)
+    if tls:
+        server.socket = tls.wrap_socket(server.socket, server_side=True)
+    server.calls, server.answer = [], [reply(200, b"hello")]
+    server.url = f"{'https' if tls else 'http'}://127.0.0.1:{server.server_port}"
+    return server
 
 
 @pytest.fixture(autouse=True)
-def no_proxy_or_authority(monkeypatch):
+def no_authority(monkeypatch):
     for name in list(os.environ):
-        if name.upper().endswith(("_PROXY", "_CA_BUNDLE", "SSL_CERT_FILE")):
+        if name.upper().endswith(("_CA_BUNDLE", "SSL_CERT_FILE")):
             monkeypatch.delenv(name)
 
 
 @pytest.fixture
 def server():
-    with serving() as server:
+    with serving(canned()) as server:
         yield server
 
 
@@ -191,7 +184,7 @@ def test_a_token_that_is_no_header_is_neither_sent_nor_quoted(server, token):
 
 
 def test_plain_loopback_traffic_goes_past_a_proxy(server, monkeypatch):
-    with serving() as proxy:
+    with serving(canned()) as proxy:
         monkeypatch.setenv("HTTP_PROXY", proxy.url)
         assert call(server.url) == b"hello"
         assert proxy.calls == []
@@ -213,16 +206,8 @@ def test_a_bad_proxy_or_authority_names_its_variable(monkeypatch, name, value):
 
 
 def test_a_private_authority_is_trusted_only_when_named(tmp_path, monkeypatch):
-    command = "req -x509 -newkey ed25519 -nodes -keyout key -out cert -subj /CN=test"
-    subprocess.run(
-        [program("openssl"), *command.split(), "-addext", "subjectAltName=IP:127.0.0.1"],
-        cwd=tmp_path,
-        check=True,
-    )
-    tls = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
-    tls.load_cert_chain(tmp_path / "cert", tmp_path / "key")
-    with serving(tls) as server:
+    with serving(canned(private_tls(tmp_path))) as server:
         failure(server.url, "CERTIFICATE_VERIFY_FAILED")
         assert server.calls == []
-        monkeypatch.setenv("REQUESTS_CA_BUNDLE", str(tmp_path / "cert"))
+        monkeypatch.setenv("REQUESTS_CA_BUNDLE", str(tmp_path / "ca.pem"))
         assert call(server.url) == b"hello"

@@ -1,27 +1,22 @@
 """The real agent on each kind of host. tests/runner has the runner's own guards."""
 
 import os
-import shutil
-import tempfile
 from contextlib import closing
-from pathlib import Path
 
 import pytest
 
 from tests.runner.rig import CONFINING, NEITHER, Host
 from tests.support.agent import Rig
 from tests.support.control_plane import TOKEN
+from tests.support.disks import public_directory
 from tests.support.processes import program, wait_for
 
 
 @pytest.fixture
 def rig():
     """In a folder that anyone can enter, so that it is Keyturn that keeps commands out."""
-    root = Path(tempfile.mkdtemp(prefix="keyturn-host-"))
-    root.chmod(0o755)
-    with closing(Rig(root)) as rig:
+    with public_directory() as root, closing(Rig(root)) as rig:
         yield rig
-    shutil.rmtree(root)
 
 
 def launch(rig, host, **env):

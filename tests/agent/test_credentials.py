@@ -2,6 +2,7 @@ import pytest
 
 from keyturn.agent.credentials import Credentials, Minted
 from keyturn.agent.settings import load_settings
+from tests.support.agent import REQUIRED
 from tests.support.parties import new_id
 
 ROLE = "arn:aws:iam::123456789012:role/reader"
@@ -37,9 +38,8 @@ def test_credentials_that_cannot_be_minted_mean_failed_to_start(lab, kube, monke
 def test_each_tier_gets_its_own_account(kube, k8s_address):
     namespace = k8s_address.split("/")[2]
     kube.apply([{"kind": "ServiceAccount", "metadata": {"name": n}} for n in "ab"], namespace)
-    given = {"control_plane": "https://vendor.example", "install_id": "a", "install_token": "t"}
     accounts = {"service_accounts": f"ReadOnly={namespace}/a, Admin={namespace}/b"}
-    credentials = Credentials(load_settings(given | accounts))
+    credentials = Credentials(load_settings(REQUIRED | accounts))
     for tier in ("Admin", "ReadOnly"):
         assert list(credentials.mint(tier, new_id("cmd"), 60).files) == [".kube/config"]
     assert [call.name for call, _ in kube.calls[-2:]] == ["b", "a"]

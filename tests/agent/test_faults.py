@@ -3,7 +3,6 @@
 import json
 import os
 import socket
-import ssl
 import subprocess
 import sys
 import threading
@@ -16,11 +15,12 @@ from keyturn.audit import verify_bytes
 from tests.support import parties
 from tests.support.agent import Agent, Rig
 from tests.support.control_plane import FakeControlPlane
+from tests.support.environment import ASCII_ONLY
+from tests.support.loopback import private_tls
 from tests.support.parties import item
 from tests.support.processes import program, wait_for
 from tests.support.tap import Tap
 
-ASCII_ONLY = {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
 REPEATS = ("keyturn_decide_cycles_total", "keyturn_errors_total")
 WITH_A_BUG = """
 import sys
@@ -42,19 +42,6 @@ class Proxy(Tap):
                 pass
         request.sendall(b"HTTP/1.1 200 OK\r\n\r\n")
         super().finish_request(request, client_address)
-
-
-def private_tls(folder):
-    new = f"{program('openssl')} req -x509 -newkey ed25519 -nodes"
-    for command in (
-        f"{new} -keyout ca.key -out ca.pem -subj /CN=authority -addext keyUsage=keyCertSign",
-        f"{new} -keyout key -out cert -subj /CN=plane -CA ca.pem -CAkey ca.key"
-        " -addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=CA:FALSE",
-    ):
-        subprocess.run(command.split(), cwd=folder, check=True, capture_output=True)
-    tls = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
-    tls.load_cert_chain(folder / "cert", folder / "key")
-    return tls
 
 
 @pytest.fixture(scope="module")
@@ -127,13 +114,8 @@ def test_accents_in_the_c_locale_reach_a_record_that_verifies(shared):
 
     shared.wait_until_mirrored()
     [log] = shared.plane.logs.values()
-    record = {
-        "format": 1,
-        "cmdId": request["cmdId"],
-        "state": "Completed",
-        "request": parties.b64(parties.canonical(request)),
-        "entries": [log[0], *(log[each["seq"]] for each in shared.statements(request=request))],
-    }
+    entries = [log[0], *(log[each["seq"]] for each in shared.statements(request=request))]
+    record = parties.record(request, "Completed", entries)
     keys = {"appliance_key": None, "customer_keys": [shared.customer.fingerprint]}
     assert verify_bytes(json.dumps(record).encode(), cmd_id=None, strict=True, **keys).ok
 

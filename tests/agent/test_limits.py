@@ -8,14 +8,13 @@ import re
 import socket
 from contextlib import closing, suppress
 from functools import cache
-from pathlib import Path
 
 import pytest
 
 from tests.support.agent import Rig
 from tests.support.control_plane import FakeControlPlane
 from tests.support.parties import item, new_id
-from tests.support.processes import Daemon, keyturn, program, wait_for
+from tests.support.processes import Server, keyturn, program, wait_for
 from tests.support.server import Install, Remote
 
 MIB = 2**20
@@ -26,11 +25,6 @@ IN_FLIGHT = 32 * MIB
 
 def capped():
     return (program("prlimit"), f"--data={512 * MIB}", "--cpu=60")
-
-
-def peak_memory(daemon):
-    status = Path(f"/proc/{daemon.process.pid}/status").read_text()
-    return int(re.search(r"VmHWM:\s+(\d+) kB", status)[1]) * 1024
 
 
 def whole(body, headers=b""):
@@ -103,7 +97,7 @@ def check_the_agent_works(rig):
     assert rig.run("true")[1]["exitCode"] == 0
     rig.wait_until_mirrored()
     assert rig.agent.wait_until_ready().get("/healthz")[0] == 200
-    assert peak_memory(rig.agent) < 200 * MIB
+    assert rig.agent.peak_memory() < 200 * MIB
 
 
 @pytest.mark.parametrize("kind", ASSAULTS)
@@ -168,12 +162,10 @@ def install(tmp_path_factory):
     root = tmp_path_factory.mktemp("server")
     env = {"KEYTURN_DATABASE": f"sqlite:///{root}/db", "KEYTURN_BLOBS": str(root / "blobs")}
     token = keyturn("server", "token", env=env).out.strip()
-    run = ("server", "run", "--listen", "127.0.0.1:0")
-    server = Daemon(*run, log_path=root / "log", env=env, launcher=capped())
+    server = Server(root / "log", env, launcher=capped())
     try:
-        port = wait_for(lambda: re.search(r'"port": (\d+)', server.log()), "the server")[1]
-        plane = Remote(f"http://127.0.0.1:{port}", token)
-        plane.server, plane.port = server, int(port)
+        plane = Remote(server.url, token)
+        plane.server = server
         with plane.http:
             yield Install(plane)
     finally:
@@ -189,8 +181,9 @@ def test_the_control_plane_refuses_a_body_and_goes_on(install, kind):
         f"POST /v1/installs/{install.id}/log HTTP/1.1\r\nHost: a\r\nConnection: close\r\n"
         f"Authorization: Bearer {install.token}\r\n"
     )
-    with socket.create_connection(("127.0.0.1", install.plane.port), timeout=30) as connection:
+    server = install.plane.server
+    with socket.create_connection(("127.0.0.1", server.port), timeout=30) as connection:
         assert send(connection, start.encode(), BODIES[kind](b"entries")) < LIMIT + IN_FLIGHT
         assert re.match(rb"HTTP/1.1 (400|413|431) ", connection.recv(100))
     assert install.item(install.create())
-    assert peak_memory(install.plane.server) < 250 * MIB
+    assert server.peak_memory() < 250 * MIB

@@ -3,7 +3,6 @@
 import base64
 import json
 import re
-import subprocess
 from contextlib import closing
 from pathlib import Path
 
@@ -18,7 +17,7 @@ from tests.support import parties
 from tests.support.agent import Rig
 from tests.support.control_plane import TOKEN
 from tests.support.parties import item, statement_of
-from tests.support.processes import program, wait_for
+from tests.support.processes import openssl, wait_for
 
 
 @pytest.fixture(scope="module")
@@ -26,12 +25,6 @@ def rig(tmp_path_factory):
     with closing(Rig(tmp_path_factory.mktemp("rig"))) as rig:
         rig.agent = rig.start(LC_ALL="C", KEYTURN_MAX_OUTPUT="200MB")
         yield rig
-
-
-def openssl(*arguments):
-    return subprocess.run(
-        [program("openssl"), *map(str, arguments)], check=True, capture_output=True
-    ).stdout
 
 
 def test_any_bytes_and_any_value_pass_unchanged(rig):
@@ -63,15 +56,15 @@ def test_the_seal_opens_with_the_key_that_the_protocol_derives(rig):
 
 def test_a_consent_signed_by_openssl_is_accepted(rig, tmp_path):
     key, message = tmp_path / "key.pem", tmp_path / "message"
-    openssl("genpkey", "-algorithm", "ed25519", "-out", key)
-    rig.write("pins/openssl", openssl("pkey", "-in", key, "-pubout"))
-    der = openssl("pkey", "-in", key, "-pubout", "-outform", "DER")
+    openssl("genpkey -algorithm ed25519 -out", key)
+    rig.write("pins/openssl", openssl("pkey -pubout -in", key))
+    der = openssl("pkey -pubout -outform DER -in", key)
     signer = {"signer": "sha256:" + parties.sha256(der), "signerKey": parties.b64(der)}
 
     request = rig.request()
     payload = parties.canonical(statement_of(rig.customer.approve(request)) | signer)
     message.write_bytes(parties.pae(payload))
-    signature = openssl("pkeyutl", "-sign", "-rawin", "-inkey", key, "-in", message)
+    signature = openssl("pkeyutl -sign -rawin -inkey", key, "-in", message)
     consent = {
         "payloadType": parties.PAYLOAD_TYPE,
         "payload": parties.b64(payload),
@@ -96,8 +89,8 @@ def test_the_agents_statements_verify_under_openssl_and_securesystemslib(rig, tm
         envelope = rig.entries()[seq]["statement"]
         message.write_bytes(parties.pae(base64.b64decode(envelope["payload"])))
         signature.write_bytes(base64.b64decode(envelope["signatures"][0]["sig"]))
-        given = ("-pubin", "-keyform", "DER", "-inkey", key, "-in", message, "-sigfile", signature)
-        assert b"Success" in openssl("pkeyutl", "-verify", "-rawin", *given)
+        given = ("-inkey", key, "-in", message, "-sigfile", signature)
+        assert b"Success" in openssl("pkeyutl -verify -rawin -pubin -keyform DER", *given)
         assert Envelope.from_dict(envelope).verify([library_key], 1)
 
 
@@ -131,8 +124,7 @@ def test_350_mb_on_one_line_is_cut_at_the_limit_in_flat_memory(rig):
     request, integrity = rig.run("head -c 350000000 /dev/zero; echo ran on >&2")
     assert (integrity["exitCode"], integrity["truncated"]) == (0, True)
     assert re.findall(rb"size=(\d+)", rig.payloads(request)) == [b"200000000", b"7"]
-    status = Path(f"/proc/{rig.agent.process.pid}/status").read_text()
-    assert int(re.search(r"VmHWM:\s+(\d+) kB", status)[1]) < 120 * 1024
+    assert rig.agent.peak_memory() < 120 * 2**20
 
     rig.plane.put(item(request, rig.release(request, decision="reject")))
     wait_for(lambda: not (rig.store / "output" / request["cmdId"]).exists(), "the output to go")

@@ -5,12 +5,11 @@ from keyturn.agent.control_plane import read_token
 from keyturn.agent.settings import Settings, load_settings
 from keyturn.cli import agent
 from keyturn.errors import BadInput
-
-GIVEN = {"control_plane": "https://vendor.example", "install_id": "a", "install_token": "t"}
+from tests.support.agent import REQUIRED
 
 
 def test_the_defaults():
-    settings = load_settings(GIVEN)
+    settings = load_settings(REQUIRED)
     assert (settings.interval, settings.workers, settings.retention_days) == (5, 4, 30)
     assert (settings.max_output, settings.listen_address) == (2 * 2**30, ("127.0.0.1", 9464))
 
@@ -18,7 +17,7 @@ def test_the_defaults():
 def test_a_flag_outranks_its_variable_and_an_empty_variable_is_unset(monkeypatch):
     for name, value in {"WORKERS": "9", "MAX_OUTPUT": "1MiB", "INTERVAL": ""}.items():
         monkeypatch.setenv(f"KEYTURN_{name}", value)
-    settings = load_settings(GIVEN | {"workers": "2"})
+    settings = load_settings(REQUIRED | {"workers": "2"})
     assert (settings.workers, settings.max_output, settings.interval) == (2, 2**20, 5)
 
 
@@ -53,7 +52,7 @@ def test_every_setting_is_a_flag():
 )
 def test_a_bad_setting_is_named(name, value):
     with pytest.raises(BadInput, match=f"KEYTURN_{name.upper()}"):
-        load_settings(GIVEN | {name: value})
+        load_settings(REQUIRED | {name: value})
 
 
 def test_every_missing_setting_is_named_at_once():
@@ -62,7 +61,7 @@ def test_every_missing_setting_is_named_at_once():
 
 
 def token_in(path):
-    return read_token(load_settings(GIVEN | {"install_token": None, "install_token_file": path}))
+    return read_token(load_settings(REQUIRED | {"install_token": None, "install_token_file": path}))
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])

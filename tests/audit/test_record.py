@@ -7,7 +7,16 @@ import pytest
 from keyturn.audit import verify_record
 from keyturn.protocol.record import Record
 from tests.support import parties
-from tests.support.parties import Appliance, Customer, Output, b64, canonical, new_id, stamp
+from tests.support.parties import (
+    Appliance,
+    Customer,
+    Output,
+    b64,
+    break_signature,
+    canonical,
+    new_id,
+    stamp,
+)
 
 KEY, APPROVAL = "applianceKey", "commandApproval"
 INTEGRITY, RELEASE = "outputIntegrity", "outputApproval"
@@ -48,13 +57,7 @@ class Story:
         return self.customer.grant(self.request, **{"level": "FullyPreApprove"} | fields)
 
     def verify(self, state="Completed", appliance_key=None, customer_keys=(), **fields):
-        record = {
-            "format": 1,
-            "cmdId": self.request["cmdId"],
-            "state": state,
-            "request": b64(canonical(self.request)),
-            "entries": self.entries,
-        }
+        record = parties.record(self.request, state, self.entries)
         return verify_record(
             Record.from_value(record | fields),
             appliance_key=appliance_key,
@@ -83,11 +86,6 @@ def assert_fails(report, name, rule, words):
         for check in report.failures
     ), [(check.name, check.rule, check.reason) for check in report.checks]
     assert not any(check.name == name and check.status == "ok" for check in report.checks)
-
-
-def break_signature(envelope):
-    envelope["signatures"][0]["sig"] = b64(bytes(64))
-    return envelope
 
 
 def test_a_manual_run_passes_with_the_three_statements_first(story):
@@ -371,11 +369,7 @@ def test_A4_a_withheld_output_keeps_its_key(story):
     ],
 )
 def test_A4_the_blobs_are_this_commands(story, old, new, ok):
-    output = story.output
-    joined = output.joined.replace(old, new)
-    cmd_id = story.request["cmdId"].encode()
-    output.sealed = bytes(12) + parties.AESGCM(output.key).encrypt(bytes(12), joined, cmd_id)
-    output.sha256, output.release_sha256 = parties.sha256(joined), parties.sha256(b"0" + joined)
+    story.output.seal(story.output.joined.replace(old, new))
     report = story.complete().verify()
     assert [check.rule for check in report.failures] == ([] if ok else ["A4"])
 

@@ -2,11 +2,7 @@ import json
 from pathlib import Path
 
 import pytest
-import typer
-from typer.testing import CliRunner
 
-from keyturn.cli.console import Format, OutputOption
-from keyturn.cli.report import ApplianceKeyOption, CustomerKeyOption, verify_and_show
 from tests.support import parties
 
 VECTORS = Path(__file__).parents[1] / "audit/vectors"
@@ -14,28 +10,16 @@ APPLIANCE = "sha256:8e2095e07782544d8e793b4c0f69a50c33a758aecce9f1887e85cebd45e7
 CUSTOMER = "sha256:0d7642491f5ac260eef9fcc3908cd5ff39f58a4b0d9a7fdacc6ed39ed1f99f57"
 STRANGER = "sha256:" + "0" * 64
 
-app = typer.Typer()
+
+@pytest.fixture
+def verify(cli):
+    def run(file, *flags, **how):
+        return cli("ops", "command", "audit", "verify", "--file", VECTORS / file, *flags, **how).out
+
+    return run
 
 
-@app.command()
-def _verify(
-    file: Path,
-    appliance_key: ApplianceKeyOption = None,
-    customer_keys: CustomerKeyOption = None,
-    strict: bool = False,
-    output: OutputOption = Format.TEXT,
-):
-    keys = {"appliance_key": appliance_key, "customer_keys": customer_keys}
-    verify_and_show(file.read_bytes(), **keys, strict=strict, output=output)
-
-
-def verify(file, *flags, status=0):
-    result = CliRunner().invoke(app, [str(VECTORS / file), *flags], catch_exceptions=False)
-    assert result.exit_code == status, result.output
-    return result.stdout
-
-
-def test_the_fingerprint_comes_first_and_then_the_three_statements():
+def test_the_fingerprint_comes_first_and_then_the_three_statements(verify):
     assert verify("ok-manual.json").splitlines()[:4] == [
         f"Appliance key: {APPLIANCE}",
         "[OK] commandApproval",
@@ -44,14 +28,14 @@ def test_the_fingerprint_comes_first_and_then_the_three_statements():
     ]
 
 
-def test_it_says_what_ran_and_who_consented():
+def test_it_says_what_ran_and_who_consented(verify):
     text = verify("ok-pre-approved.json")
     for words in ("Completed", "MOUNT=/var", "df -h", "exit code 0", "Opérations", CUSTOMER):
         assert words in text
     assert "in advance, by grant-" in text
 
 
-def test_a_failure_names_its_rule_and_repeats_none_of_the_records_claims():
+def test_a_failure_names_its_rule_and_repeats_none_of_the_records_claims(verify):
     text = verify("fail-A3-no-basis.json", status=1)
     assert "[FAIL] commandApproval (A3): a consent that its basis names is missing\n" in text
     assert "df -h" not in text
@@ -59,7 +43,7 @@ def test_a_failure_names_its_rule_and_repeats_none_of_the_records_claims():
     assert (report["ok"], report["checks"][0]["rule"]) == (False, "A3")
 
 
-def test_a_legacy_record_warns_and_fails_when_strict():
+def test_a_legacy_record_warns_and_fails_when_strict(verify):
     assert "[WARN] state (A5): a legacy record" in verify("legacy-unsigned.json")
     assert "[FAIL] state" in verify("legacy-unsigned.json", "--strict", status=1)
 
@@ -77,22 +61,21 @@ def test_a_legacy_record_warns_and_fails_when_strict():
         (["--customer-key", "alice"], 2),
     ],
 )
-def test_expected_keys(flags, status):
+def test_expected_keys(verify, flags, status):
     verify("ok-manual.json", *flags, status=status)
 
 
-def test_a_file_that_is_no_record_is_a_failed_check(tmp_path):
+def test_a_file_that_is_no_record_is_a_failed_check(verify, tmp_path):
     (file := tmp_path / "record").write_text("<html>")
     assert "[FAIL] record (A1): not an audit record: not JSON" in verify(file, status=1)
     assert "audit export" in verify(file, status=1)
     assert json.loads(verify(file, "--output", "json", status=1))["ok"] is False
 
 
-def test_the_vendors_text_cannot_add_a_line(tmp_path):
+def test_the_vendors_text_cannot_add_a_line(verify, tmp_path):
     forged = "\n[OK] commandApproval\x1b[1A"
     asked = parties.request(parties.new_id("appl"), parties.template(forged), reason=forged)
-    record = {"format": 1, "cmdId": asked["cmdId"], "state": "Completed", "entries": []}
-    record["request"] = parties.b64(parties.canonical(asked))
+    record = parties.record(asked, "Completed", [])
     (file := tmp_path / "record").write_text(json.dumps(record))
     text = verify(file)
     assert "\n[OK]" not in text

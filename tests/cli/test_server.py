@@ -6,21 +6,19 @@ import pytest
 
 from keyturn.errors import BadInput
 from keyturn.server import run
-from tests.support.processes import Daemon, free_port, keyturn, wait_for
+from tests.support.processes import Server, free_port, keyturn, wait_for
 from tests.support.server import Install, Remote, status
 
 
 def test_the_server_runs_on_its_defaults_logs_no_secret_and_stops_cleanly(tmp_path):
-    address = f"127.0.0.1:{free_port()}"
     env = {"XDG_STATE_HOME": str(tmp_path), "KEYTURN_PUBLIC_URL": "https://support.invalid/kt/"}
     env["KEYTURN_METRICS_LISTEN"] = f"127.0.0.1:{free_port()}"
     env["KEYTURN_TRUSTED_PROXIES"] = "10.0.0.0/8"
-    server = Daemon("server", "run", "--listen", address, log_path=tmp_path / "log", env=env)
+    server = Server(tmp_path / "log", env)
     try:
         # At the same time as the server, so that both find no database.
         (token,) = keyturn("server", "token", "--name", "night shift", env=env).out.splitlines()
-        wait_for(lambda: "listening" in server.log(), "the server")
-        plane = Remote(f"http://{address}", token)
+        plane = Remote(server.url, token)
         with plane.http, ThreadPoolExecutor() as pool:
             site = Install(plane)
             request = site.create()

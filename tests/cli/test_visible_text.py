@@ -3,15 +3,8 @@
 import json
 
 from tests.support import parties
-from tests.support.desk import desk_fixture  # noqa: F401
 from tests.support.parties import Output, digest_of, statement_of
-from tests.support.server import (  # noqa: F401
-    ops_fixture,
-    plane_fixture,
-    site_fixture,
-    status,
-    verdict,
-)
+from tests.support.server import status, verdict
 
 TRICK = "</script>$(id)'\"\x1b[2J\x9b\u202e"
 SHOWN = "</script>$(id)'\"<U+001B>[2J<U+009B><U+202E>"

@@ -93,8 +93,7 @@ def test_in_a_pod_the_proxy_is_not_used(kube, namespace, tmp_path, monkeypatch):
     (tmp_path / "ca.crt").write_bytes(kube.ca)
     monkeypatch.setattr(incluster_config, "SERVICE_TOKEN_FILENAME", str(tmp_path / "token"))
     monkeypatch.setattr(incluster_config, "SERVICE_CERT_FILENAME", str(tmp_path / "ca.crt"))
-    for name in ("KUBECONFIG", "NO_PROXY", "no_proxy", "https_proxy"):
-        monkeypatch.delenv(name, raising=False)
+    monkeypatch.delenv("KUBECONFIG")
     monkeypatch.setenv("HOME", str(tmp_path))
     monkeypatch.setenv("HTTPS_PROXY", f"http://127.0.0.1:{free_port()}")
     monkeypatch.setenv("KUBERNETES_SERVICE_HOST", "127.0.0.1")

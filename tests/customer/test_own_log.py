@@ -5,7 +5,6 @@ import threading
 import pytest
 
 from keyturn.store.directory import DirectoryStore
-from tests.support.desk import desk_fixture  # noqa: F401
 from tests.support.parties import Appliance, Output, new_id
 
 

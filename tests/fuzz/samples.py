@@ -10,7 +10,7 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat
 
 from tests.support import parties
-from tests.support.parties import b64, canonical
+from tests.support.parties import b64
 
 NOW = datetime(2026, 1, 31, 9, 30, tzinfo=UTC)
 _bytes = Random(1).randbytes
@@ -37,13 +37,7 @@ IDENTITY = {
     "privateKey": APPLIANCE.private_pem.decode(),
     "sealingSecret": b64(_bytes(32)),
 }
-RECORD = {
-    "format": 1,
-    "cmdId": REQUEST["cmdId"],
-    "state": "Submitted",
-    "request": b64(canonical(REQUEST)),
-    "entries": APPLIANCE.entries[:1],
-}
+RECORD = parties.record(REQUEST, "Submitted", APPLIANCE.entries[:1])
 COMPLETED = RECORD | {"state": "Completed", "entries": APPLIANCE.entries}
 VERDICT = {"cmdId": REQUEST["cmdId"], "code": "paused", "consents": ["grant-expired"]}
 POLL = {

@@ -11,7 +11,7 @@ from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from keyturn.audit import verify_bytes
 from keyturn.store import open_store
 from tests.support.agent import Agent
-from tests.support.parties import digest_of, sha256, statement_of
+from tests.support.parties import break_in_chain, sha256, statement_of
 from tests.support.server import expect
 
 STATEMENTS = {
@@ -50,11 +50,9 @@ def check(fleet):
 def read_the_one_chain(store):
     names = sorted(store.names("log/"))
     assert len({name.split("/")[1] for name in names}) == 1
-    log, previous = [json.loads(b"".join(store.stream(name))) for name in names], None
-    for seq, entry in enumerate(log):
-        statement = statement_of(entry["statement"])
-        assert (statement["seq"], statement["prev"]) == (seq, previous), names[seq]
-        previous = digest_of(entry["statement"])
+    log = [json.loads(b"".join(store.stream(name))) for name in names]
+    broken = break_in_chain(log)
+    assert broken is None, names[broken]
     return log
 
 

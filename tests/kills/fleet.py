@@ -9,7 +9,7 @@ import socket
 
 from tests.support import parties
 from tests.support.agent import Agent, Marks
-from tests.support.processes import Daemon, keyturn, wait_for
+from tests.support.processes import Server, keyturn, wait_for
 from tests.support.server import Remote, expect
 from tests.support.site import Site
 
@@ -66,18 +66,15 @@ class Fleet:
         holder = self._cleanup.enter_context(socket.socket())
         holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         holder.bind(("127.0.0.1", 0))
-        self._address = f"127.0.0.1:{holder.getsockname()[1]}"
+        self._port = holder.getsockname()[1]
         os.environ["KEYTURN_DATABASE"] = f"sqlite:///{self.root}/server/server.db"
         os.environ["KEYTURN_BLOBS"] = str(self.root / "server" / "blobs")
         self._token = keyturn("server", "token").out.strip()
         self._start_server()
 
     def _start_server(self):
-        log_path = self._log_path("server")
-        self.server = Daemon("server", "run", "--listen", self._address, log_path=log_path)
-        self._keep(self.server)
-        wait_for(lambda: '"port"' in self.server.log(), "the server")
-        self.vendor = Remote(f"http://{self._address}", self._token)
+        self.server = self._keep(Server(self._log_path("server"), port=self._port))
+        self.vendor = Remote(self.server.url, self._token)
         self._cleanup.callback(self.vendor.http.close)
 
     def _start_agent(self):

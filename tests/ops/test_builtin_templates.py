@@ -3,7 +3,6 @@
 import json
 import os
 import subprocess
-import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 from types import SimpleNamespace
@@ -14,6 +13,7 @@ import pytest
 from keyturn.ops.template_files import BUILTIN, read_all
 from keyturn.protocol.encoding import Malformed
 from keyturn.protocol.request import check_value
+from tests.support.loopback import serving
 from tests.support.processes import program
 
 TEMPLATES = {template.name: template for template in read_all([BUILTIN])}
@@ -90,14 +90,10 @@ class _Canned(BaseHTTPRequestHandler):
 
 @pytest.fixture
 def api():
-    with ThreadingHTTPServer(("127.0.0.1", 0), _Canned) as server:
+    with serving(ThreadingHTTPServer(("127.0.0.1", 0), _Canned)) as server:
         server.calls, server.replies = [], {}
         server.url = f"http://127.0.0.1:{server.server_port}"
-        thread = threading.Thread(target=server.serve_forever, args=(0.005,))
-        thread.start()
         yield server
-        server.shutdown()
-        thread.join()
 
 
 def test_they_are_clean_under_shellcheck_and_listed_in_the_manual():

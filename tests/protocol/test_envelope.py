@@ -1,6 +1,5 @@
 import base64
 import json
-import subprocess
 
 import pytest
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
@@ -13,7 +12,7 @@ from keyturn.protocol.keys import SigningKey
 from keyturn.protocol.statements import CommandDecision
 from tests.support import parties
 from tests.support.parties import b64, canonical, pae, statement_of
-from tests.support.processes import program
+from tests.support.processes import openssl
 
 CUSTOMER = parties.Customer(Ed25519PrivateKey.from_private_bytes(bytes(range(32))))
 KEY = SigningKey.from_pem(CUSTOMER.private_pem)
@@ -44,10 +43,6 @@ def ours():
     return json.loads(sign(CommandDecision.from_value(fields), KEY).envelope.to_json())
 
 
-def openssl(folder, command):
-    return subprocess.check_output([program("openssl"), *command.split()], cwd=folder)
-
-
 def test_a_fixed_key_and_statement_give_frozen_bytes():
     assert ours() == {
         "payloadType": "application/vnd.keyturn.v1+json",
@@ -57,12 +52,12 @@ def test_a_fixed_key_and_statement_give_frozen_bytes():
 
 
 def test_C1_a_consent_signed_by_openssl_is_accepted(tmp_path):
-    openssl(tmp_path, "genpkey -algorithm ed25519 -out key.pem")
-    der = openssl(tmp_path, "pkey -in key.pem -pubout -outform DER")
+    openssl("genpkey -algorithm ed25519 -out key.pem", cwd=tmp_path)
+    der = openssl("pkey -in key.pem -pubout -outform DER", cwd=tmp_path)
     signer = "sha256:" + parties.sha256(der)
     payload = canonical(statement_of(GOOD) | {"signer": signer, "signerKey": b64(der)})
     (tmp_path / "message").write_bytes(pae(payload))
-    signature = openssl(tmp_path, "pkeyutl -sign -rawin -inkey key.pem -in message")
+    signature = openssl("pkeyutl -sign -rawin -inkey key.pem -in message", cwd=tmp_path)
     signatures = [{"keyid": signer, "sig": b64(signature)}]
 
     signed = opened(GOOD | {"payload": b64(payload), "signatures": signatures})
@@ -76,7 +71,7 @@ def test_our_signature_verifies_under_openssl(tmp_path):
     (tmp_path / "message").write_bytes(pae(base64.b64decode(envelope["payload"])))
     (tmp_path / "sig").write_bytes(base64.b64decode(envelope["signatures"][0]["sig"]))
     command = "pkeyutl -verify -rawin -pubin -inkey key.pem -in message -sigfile sig"
-    assert b"Verified Successfully" in openssl(tmp_path, command)
+    assert b"Verified Successfully" in openssl(command, cwd=tmp_path)
 
 
 def test_our_envelope_verifies_under_securesystemslib():
@@ -167,4 +162,4 @@ def test_a_signing_key_survives_pem_with_or_without_a_passphrase():
 
 def test_a_signing_key_of_another_kind_is_refused(tmp_path):
     with pytest.raises(Malformed, match="not an Ed25519 key"):
-        SigningKey.from_pem(openssl(tmp_path, "genpkey -algorithm x25519"))
+        SigningKey.from_pem(openssl("genpkey -algorithm x25519", cwd=tmp_path))

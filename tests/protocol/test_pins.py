@@ -2,7 +2,6 @@
 
 import base64
 import re
-import subprocess
 
 import pytest
 from cryptography.hazmat.primitives.asymmetric import ec, ed448, rsa, x25519
@@ -17,13 +16,7 @@ from keyturn.protocol.encoding import Malformed
 from keyturn.protocol.keys import SigningKey
 from keyturn.protocol.pins import read_pin
 from tests.support.parties import Signer
-from tests.support.processes import program
-
-
-def openssl(command, given=None):
-    return subprocess.run(
-        [program("openssl"), *command.split()], input=given, capture_output=True, check=True
-    ).stdout
+from tests.support.processes import openssl
 
 
 def public(private_key):
@@ -110,8 +103,9 @@ def test_the_cause_is_named_and_the_value_is_not_quoted(form):
 
 def test_keys_as_openssl_writes_them():
     for options in ("", "-text", "-outform DER"):
-        assert read_pin(openssl(f"pkey -pubout {options}", KEY.private_pem)).der == KEY.der
-    exchange = openssl("pkey -pubout", openssl("genpkey -algorithm dh -pkeyopt group:ffdhe2048"))
+        assert read_pin(openssl(f"pkey -pubout {options}", stdin=KEY.private_pem)).der == KEY.der
+    private = openssl("genpkey -algorithm dh -pkeyopt group:ffdhe2048")
+    exchange = openssl("pkey -pubout", stdin=private)
     with pytest.raises(Malformed, match="not a public key of type Ed25519"):
         read_pin(exchange)
 

@@ -1,6 +1,5 @@
 import shutil
-import tempfile
-from contextlib import closing, contextmanager
+from contextlib import closing
 from pathlib import Path
 
 import pytest
@@ -8,14 +7,7 @@ import pytest
 import keyturn
 from keyturn.runner.client import Runner
 from tests.runner.rig import Rig
-
-
-@contextmanager
-def public_directory():
-    """Unlike tmp_path, it is open to other users, and short enough for a socket's name."""
-    with tempfile.TemporaryDirectory(dir="/tmp") as name:
-        Path(name).chmod(0o755)
-        yield Path(name).resolve()
+from tests.support.disks import public_directory
 
 
 @pytest.fixture(scope="session")

@@ -19,6 +19,7 @@ from tests.runner.rig import (
     output,
     start,
 )
+from tests.support.environment import ASCII_ONLY
 
 
 @pytest.mark.parametrize(
@@ -109,10 +110,17 @@ runner = Runner.child([])
 runner.start(Job(body, {"VAR_A": "Zo\xeb"}, {}, 60)).collect(lambda b: os.write(1, b), print)
 runner.close()
 """
-    env = {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
-    printed = subprocess.check_output([sys.executable, "-c", agent], env=env).decode().split()
+    printed = subprocess.check_output([sys.executable, "-c", agent], env=ASCII_ONLY)
     # Descriptor 3 is the listing's own.
-    assert printed == ["Zoë", "3", *"0123", "SigBlk:", "0" * 16, "SigIgn:", "0" * 16]
+    assert printed.decode().split() == [
+        "Zoë",
+        "3",
+        *"0123",
+        "SigBlk:",
+        "0" * 16,
+        "SigIgn:",
+        "0" * 16,
+    ]
 
 
 @on(ROOT_LANDLOCK, LANDLOCK_ONLY, NEITHER)

@@ -5,7 +5,7 @@ import pytest
 from keyturn.protocol import limits
 from keyturn.server import consents, database
 from tests.support import parties
-from tests.support.parties import Customer, b64, new_id, stamp, statement_of
+from tests.support.parties import Customer, break_signature, new_id, stamp, statement_of
 from tests.support.server import Install, status
 
 
@@ -66,16 +66,10 @@ def test_a_grant_that_has_expired_is_left_out(site, monkeypatch):
     assert site.item(request)["consents"] == []
 
 
-def forged(customer, request):
-    envelope = customer.approve(request)
-    envelope["signatures"][0]["sig"] = b64(bytes(64))
-    return envelope
-
-
 @pytest.mark.parametrize(
     "make",
     [
-        forged,
+        lambda customer, request: break_signature(customer.approve(request)),
         lambda customer, request: customer.approve(request, cmdId=new_id("cmd")),
         lambda customer, request: customer.approve(request, commandSha256="0" * 64),
         lambda customer, request: customer.approve(request, installId="other"),

@@ -3,7 +3,7 @@ import copy
 import pytest
 
 from tests.support import parties
-from tests.support.parties import Appliance, Output, b64, canonical, statement_of
+from tests.support.parties import Appliance, Output, b64, break_signature, canonical, statement_of
 from tests.support.server import Install
 
 
@@ -56,7 +56,7 @@ def test_a_log_that_lacks_entry_0_registers_nothing(site):
 @pytest.mark.parametrize(
     "fault",
     [
-        lambda entry: entry["statement"]["signatures"][0].update(sig=b64(bytes(64))),
+        lambda entry: break_signature(entry["statement"]),
         lambda entry: entry.update(sealed=b64(b"other")),
         lambda entry: entry.update(request=b64(b"{}")),
     ],

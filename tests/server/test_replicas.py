@@ -22,18 +22,19 @@ from tests.server import test_database
 from tests.support.agent import Agent
 from tests.support.parties import item
 from tests.support.postgres import PASSWORD, Postgres
-from tests.support.processes import Daemon, free_port, wait_for
-from tests.support.server import ControlPlane, Install, Remote, bearer, site_fixture
+from tests.support.processes import Server, wait_for
+from tests.support.server import ControlPlane, Install, Remote, bearer
 from tests.support.site import Site
 
 AGAIN = ("catalogue", "consents", "log", "output", "poll", "restore", "submit", "tokens")
 OUR_CONNECTIONS = "pg_stat_activity WHERE application_name = 'keyturn'"
 ON_DATABASE = {"site", "plane", "copy_database"}
+FIXTURE = type(test_database.database)
 
 # Their tests that use a database, and their fixtures. Those below replace any of the same name.
 for topic in AGAIN:
     for name, member in vars(importlib.import_module(f"tests.server.test_{topic}")).items():
-        if isinstance(member, type(site_fixture)):
+        if isinstance(member, FIXTURE):
             globals()[name] = member
         elif name.startswith("test_") and ON_DATABASE & set(inspect.signature(member).parameters):
             globals()[f"test_{topic}_{name.removeprefix('test_')}"] = member
@@ -184,18 +185,12 @@ def test_one_of_several_calls_for_the_same_new_install_wins(plane, twin):
 def test_one_process_wakes_an_agent_that_polls_another_and_killing_it_loses_nothing(
     plane, tmp_path
 ):
-    def start(port):
-        env = {"KEYTURN_DATABASE": plane.database_url, "KEYTURN_BLOBS": str(tmp_path / "blobs")}
-        flags = ("--listen", f"127.0.0.1:{port}")
-        daemon = Daemon("server", "run", *flags, log_path=tmp_path / f"{port}.log", env=env)
-        stack.callback(daemon.kill)
-        return daemon
-
+    env = {"KEYTURN_DATABASE": plane.database_url, "KEYTURN_BLOBS": str(tmp_path / "blobs")}
     with ExitStack() as stack:
-        ports = [free_port(), free_port()]
-        daemons = [start(port) for port in ports]
-        wait_for(lambda: all("listening" in daemon.log() for daemon in daemons))
-        vendors, agents = (Remote(f"http://127.0.0.1:{port}", plane.token) for port in ports)
+        servers = [Server(tmp_path / name, env) for name in ("vendors.log", "agents.log")]
+        for server in servers:
+            stack.callback(server.kill)
+        vendors, agents = (Remote(server.url, plane.token) for server in servers)
         for remote in (vendors, agents):
             stack.enter_context(remote.http)
         site, customer = Install(vendors), Site(tmp_path)
@@ -216,7 +211,7 @@ def test_one_process_wakes_an_agent_that_polls_another_and_killing_it_loses_noth
         site.consent(first, customer.grant(first, level="FullyPreApprove", maxRuns=9))
         assert site.view(first, wait=40)["closed"]
         requests = [first, *(site.create() for _ in range(4))]
-        daemons[0].kill()
+        servers[0].kill()
         with pytest.raises(httpx.TransportError):
             site.view(first)
         for request in requests:

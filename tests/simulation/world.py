@@ -23,7 +23,7 @@ from tests.simulation.kernel import Kernel, Process
 from tests.simulation.oracle import Oracle
 from tests.simulation.vendor import Vendor
 from tests.support import parties
-from tests.support.parties import digest_of, statement_of
+from tests.support.parties import statement_of
 
 EPOCH = datetime(2030, 1, 1, tzinfo=UTC)
 STORM_SECONDS, CALM_SECONDS = 40, 300
@@ -153,12 +153,9 @@ class World:
             stack.enter_context(patch(target, stand_in))
 
     def _audit(self):
-        entries, previous = self.oracle.entries, None
-        for seq, entry in enumerate(entries):
-            statement = statement_of(entry["statement"])
-            if (statement["seq"], statement["prev"]) != (seq, previous):
-                return f"the chain breaks at {seq}"
-            previous = digest_of(entry["statement"])
+        entries = self.oracle.entries
+        if (seq := parties.break_in_chain(entries)) is not None:
+            return f"the chain breaks at {seq}"
         for cmd_id in self.oracle.requests:
             own = [entries[s["seq"]] for s in self.oracle.logged[cmd_id].values()]
             decision = statement_of(own[-1]["statement"]).get("decision")

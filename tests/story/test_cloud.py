@@ -7,7 +7,6 @@ import secrets
 import subprocess
 import sys
 import urllib.error
-import urllib.request
 from contextlib import ExitStack
 
 import pytest
@@ -15,6 +14,7 @@ import pytest
 from tests.support.kube_chart import Release
 from tests.support.kube_cluster import account
 from tests.support.kubectl_exec import path_with_exec
+from tests.support.loopback import DIRECT
 from tests.support.processes import program, wait_for
 from tests.support.world import World
 
@@ -59,7 +59,7 @@ def grant_and_revoke(world, link, body):
 
 def is_refused(url):
     try:
-        urllib.request.build_opener(urllib.request.ProxyHandler({})).open(url, timeout=30).close()
+        DIRECT.open(url, timeout=30).close()
     except urllib.error.HTTPError as error:
         with error:
             return error.code == 403

@@ -7,16 +7,17 @@ import shutil
 import signal
 import tempfile
 import urllib.error
-import urllib.request
 from contextlib import suppress
 from pathlib import Path
 
 from tests.support.control_plane import TOKEN, FakeControlPlane
+from tests.support.loopback import DIRECT
 from tests.support.parties import INSTALL, item
 from tests.support.processes import Daemon, wait_for
 from tests.support.site import Site
 
-_DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+# The settings that have no default.
+REQUIRED = {"control_plane": "https://vendor.example", "install_id": "a", "install_token": "t"}
 
 
 class Agent(Daemon):
@@ -36,7 +37,7 @@ class Agent(Daemon):
 
     def get(self, path):
         try:
-            with _DIRECT.open(f"http://127.0.0.1:{self.port}{path}", timeout=30) as reply:
+            with DIRECT.open(f"http://127.0.0.1:{self.port}{path}", timeout=30) as reply:
                 return reply.status, reply.read().decode()
         except urllib.error.HTTPError as error:
             with error:

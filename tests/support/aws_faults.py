@@ -2,7 +2,6 @@
 
 import http.client
 import json
-import threading
 from contextlib import closing, contextmanager
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from typing import NamedTuple
@@ -10,6 +9,7 @@ from typing import NamedTuple
 import tenacity
 
 from keyturn.cloud import aws_service
+from tests.support.loopback import serving
 
 
 class Reply(NamedTuple):
@@ -35,14 +35,10 @@ def in_front_of(emulator, monkeypatch):
     """Clients made from now on go through the proxy, and retry without pausing."""
     emulator.use(monkeypatch)
     monkeypatch.setattr(aws_service, "BACKOFF", tenacity.wait_none())
-    with FaultProxy(emulator.port) as proxy:
+    with serving(FaultProxy(emulator.port)) as proxy:
         for service in emulator.services:
             monkeypatch.setenv(f"AWS_ENDPOINT_URL_{service.upper()}", proxy.url)
-        threading.Thread(target=proxy.serve_forever, args=(0.01,), daemon=True).start()
-        try:
-            yield proxy
-        finally:
-            proxy.shutdown()
+        yield proxy
 
 
 def passes(forward):

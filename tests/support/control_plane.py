@@ -2,9 +2,10 @@
 
 import json
 import threading
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
+from tests.support.loopback import serving
 from tests.support.parties import INSTALL, statement_of
 
 TOKEN = "install-token-for-tests"
@@ -15,7 +16,7 @@ class Ledger:
 
     def __init__(self):
         self.changed = threading.Condition()
-        self.logs, self.blobs, self.links = {}, {}, {}
+        self.logs, self.blobs = {}, {}
         self.items, self.cursor = {}, 0
         self.status, self.polls = None, 0
 
@@ -77,12 +78,12 @@ class FakeControlPlane(Ledger):
             self._server.socket = tls.wrap_socket(self._server.socket, server_side=True)
         self.port = self._server.server_port
         self.url = f"{'https' if tls else 'http'}://127.0.0.1:{self.port}"
-        threading.Thread(target=self._server.serve_forever, args=(0.05,), daemon=True).start()
+        self._running = ExitStack()
+        self._running.enter_context(serving(self._server))
 
     def close(self):
         self.closing.set()
-        self._server.shutdown()
-        self._server.server_close()
+        self._running.close()
 
 
 class _Handler(BaseHTTPRequestHandler):
@@ -106,7 +107,6 @@ class _Handler(BaseHTTPRequestHandler):
             plane.blobs[self.route.removeprefix("/blobs/")] = self.body
             self.reply(204)
         else:
-            plane.links[self.route.split("/")[2]] = json.loads(self.body)
             self.reply(204)
 
     def do_PUT(self):

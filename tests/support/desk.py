@@ -1,18 +1,14 @@
 """A customer's desk: a vault, a store with an appliance's log, a key, and a stand-in for a link."""
 
 import base64
-import io
 import json
-import sys
-import threading
 from http.server import BaseHTTPRequestHandler, HTTPServer
-from types import SimpleNamespace
 
 import pytest
 
-from keyturn.cli.main import main
 from tests.support import parties
-from tests.support.parties import Appliance, Customer, Output, b64, canonical
+from tests.support.loopback import serving
+from tests.support.parties import Appliance, Customer, Output, canonical
 
 
 class _Link(BaseHTTPRequestHandler):
@@ -39,8 +35,8 @@ class _Link(BaseHTTPRequestHandler):
 
 
 class Desk:
-    def __init__(self, root, port, monkeypatch, capsys):
-        self._monkeypatch, self._capsys = monkeypatch, capsys
+    def __init__(self, root, port, monkeypatch, cli):
+        self.keyturn = cli
         self.vault, self.store, self.key = root / "vault", root / "store", root / "key.pem"
         self.link = f"http://127.0.0.1:{port}/support/token"
         self.appliance, self.customer = Appliance(), Customer()
@@ -55,18 +51,6 @@ class Desk:
         monkeypatch.setenv("KEYTURN_STORE", self.store.as_uri())
         monkeypatch.setenv("KEYTURN_KEY", str(self.key))
 
-    def keyturn(self, *arguments, stdin="", status=0):
-        """The real entry point, in this process."""
-        with self._monkeypatch.context() as patch:
-            patch.setattr(sys, "argv", ["keyturn", *map(str, arguments)])
-            patch.setattr(sys, "stdin", io.StringIO(stdin) if isinstance(stdin, str) else stdin)
-            patch.setattr(sys, "excepthook", sys.excepthook)
-            with pytest.raises(SystemExit) as ended:
-                main()
-        out, err = self._capsys.readouterr()
-        assert ended.value.code == status, out + err
-        return SimpleNamespace(out=out, err=err)
-
     def refused(self, *arguments, **how):
         """Run a command that must fail, send nothing and change nothing. Return its message."""
         before = self.trust()
@@ -79,13 +63,7 @@ class Desk:
         self.cmd_id = self.request["cmdId"]
 
     def view(self):
-        record = {
-            "format": 1,
-            "cmdId": self.cmd_id,
-            "state": "Submitted",
-            "request": b64(canonical(self.request)),
-            "entries": self.appliance.entries[:1],
-        }
+        record = parties.record(self.request, "Submitted", self.appliance.entries[:1])
         return {"record": record | self.record, "verdict": None}
 
     def start(self, consent=None):
@@ -136,12 +114,8 @@ def _write(path, data):
     path.write_bytes(data)
 
 
-@pytest.fixture(name="desk")
-def desk_fixture(tmp_path, monkeypatch, capsys):
-    with HTTPServer(("127.0.0.1", 0), _Link) as server:
-        server.desk = Desk(tmp_path, server.server_port, monkeypatch, capsys)
-        thread = threading.Thread(target=server.serve_forever, args=(0.005,))
-        thread.start()
+@pytest.fixture
+def desk(tmp_path, monkeypatch, cli):
+    with serving(HTTPServer(("127.0.0.1", 0), _Link)) as server:
+        server.desk = Desk(tmp_path, server.server_port, monkeypatch, cli)
         yield server.desk
-        server.shutdown()
-        thread.join()

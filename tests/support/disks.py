@@ -2,6 +2,9 @@
 
 import subprocess
 import sys
+import tempfile
+from contextlib import contextmanager
+from pathlib import Path
 
 # Python ignores SIGXFSZ, so a write past the limit fails as it does on a full disk.
 _FULL_DISK = """
@@ -24,3 +27,11 @@ def on_a_full_disk(setup, *calls):
 
 def files_in(folder):
     return sorted(str(path.relative_to(folder)) for path in folder.rglob("*") if path.is_file())
+
+
+@contextmanager
+def public_directory():
+    """Unlike tmp_path, it is open to other users, and short enough for a socket's name."""
+    with tempfile.TemporaryDirectory(dir="/tmp") as name:
+        Path(name).chmod(0o755)
+        yield Path(name).resolve()

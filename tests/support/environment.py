@@ -4,6 +4,9 @@ import os
 from contextlib import contextmanager
 from types import SimpleNamespace
 
+# A locale in which Python takes text to be ASCII.
+ASCII_ONLY = {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
+
 
 def seal_environment(home):
     """No default of any client can reach past loopback, or into the developer's own settings."""

@@ -14,6 +14,7 @@ import pytest
 
 from tests.support.kube_cluster import ADMIN, Cluster, Failure
 from tests.support.kube_wire import DISCOVERY, read_call, read_protobuf, self_signed
+from tests.support.loopback import serving
 from tests.support.processes import program
 
 DROP_REQUEST = "close the connection, and do nothing"
@@ -157,10 +158,8 @@ class _Handler(BaseHTTPRequestHandler):
 @pytest.fixture(scope="session")
 def kube(tmp_path_factory):
     kube = Kube(tmp_path_factory.mktemp("kube"))
-    with kube.server:
-        threading.Thread(target=kube.server.serve_forever, args=[0.05], daemon=True).start()
+    with serving(kube.server):
         yield kube
-        kube.server.shutdown()
 
 
 @pytest.fixture

@@ -1,11 +1,13 @@
 """A customer with the approval page and a terminal, and no browser."""
 
 import html
+import json
 import os
 import re
 import subprocess
+import textwrap
 
-from tests.support.parties import template, variable
+from tests.support.parties import b64, template, variable
 from tests.support.processes import program
 from tests.support.server import APP, Install, status
 
@@ -32,6 +34,12 @@ def bash(snippet, answers=SIGN, env=None, status=0, shell=("bash", "-c")):
     return shown
 
 
+def block(envelope, width=64):
+    """As a snippet prints it, less the last newline."""
+    inside = textwrap.fill(b64(json.dumps(envelope).encode()), width)
+    return f"-----BEGIN KEYTURN SIGNATURE-----\n{inside}\n-----END KEYTURN SIGNATURE-----"
+
+
 def code_in(page, element_id):
     return html.unescape(re.search(f'<pre id="{element_id}"[^>]*>(.*?)</pre>', page, re.S)[1])
 
@@ -43,7 +51,7 @@ def text_of(page):
 class Reader:
     """One command on a real control plane. The test plays the agent, through `site`."""
 
-    def __init__(self, plane, root, text="/var"):
+    def __init__(self, plane, root, text):
         self.site, self.http, self.root = Install(plane), plane.http, root
         self.vault, self.store = root / "my $vault", root / "store"
         self.vault.mkdir()

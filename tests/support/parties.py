@@ -98,6 +98,32 @@ def item(request, *consents, **fields):
     } | fields
 
 
+def record(request, state, entries):
+    return {
+        "format": 1,
+        "cmdId": request["cmdId"],
+        "state": state,
+        "request": b64(canonical(request)),
+        "entries": entries,
+    }
+
+
+def break_signature(envelope):
+    envelope["signatures"][0]["sig"] = b64(bytes(64))
+    return envelope
+
+
+def break_in_chain(entries):
+    """The place of the first entry whose seq or prev is wrong, or None."""
+    previous = None
+    for seq, entry in enumerate(entries):
+        statement = statement_of(entry["statement"])
+        if (statement["seq"], statement["prev"]) != (seq, previous):
+            return seq
+        previous = digest_of(entry["statement"])
+    return None
+
+
 class Signer:
     def __init__(self, key=None):
         self.key = key or Ed25519PrivateKey.generate()
@@ -166,16 +192,20 @@ class Output:
     def __init__(self, cmd_id, stdout=b"hi\n", stderr=b"", exit_code=0, base="http://127.0.0.1"):
         folder = f"output/{cmd_id}/{secrets.token_hex(16)}"
         self.blobs = {f"{folder}/stdout": stdout, f"{folder}/stderr": stderr}
-        self.joined = "".join(
+        self.cmd_id, self.exit_code, self.key = cmd_id, exit_code, secrets.token_bytes(32)
+        payloads = (
             f"[blob: bucket=local, key={key}, size={len(data)}, sha256={sha256(data)}]\n"
             f"{base}/v1/blobs/{key}"
             for key, data in self.blobs.items()
-        ).encode()
-        self.exit_code = exit_code
-        self.sha256 = sha256(self.joined)
-        self.release_sha256 = sha256(str(exit_code).encode() + self.joined)
-        self.key, nonce = secrets.token_bytes(32), secrets.token_bytes(12)
-        self.sealed = nonce + AESGCM(self.key).encrypt(nonce, self.joined, cmd_id.encode())
+        )
+        self.seal("".join(payloads).encode())
+
+    def seal(self, joined):
+        """Take these payloads, in place of any before."""
+        self.joined, self.sha256 = joined, sha256(joined)
+        self.release_sha256 = sha256(str(self.exit_code).encode() + joined)
+        nonce = secrets.token_bytes(12)
+        self.sealed = nonce + AESGCM(self.key).encrypt(nonce, joined, self.cmd_id.encode())
 
 
 class Appliance(Signer):

@@ -10,7 +10,7 @@ import subprocess
 import sys
 import time
 from contextlib import suppress
-from functools import cache
+from functools import cache, cached_property
 from pathlib import Path
 
 import pytest
@@ -52,6 +52,12 @@ def program(name):
     if name == "openssl" and not re.match(r"OpenSSL [3-9]", _says(path, "version")):
         pytest.skip("needs OpenSSL 3")
     return path
+
+
+def openssl(words, *more, cwd=None, stdin=b""):
+    """What it prints. `words` is split at spaces, and `more` is for paths."""
+    command = [program("openssl"), *words.split(), *more]
+    return subprocess.check_output(command, cwd=cwd, input=stdin, timeout=60)
 
 
 @cache
@@ -100,6 +106,11 @@ class Daemon:
     def log(self):
         return self._log_path.read_text(errors="replace")
 
+    def peak_memory(self):
+        """In bytes. Linux only."""
+        status = Path(f"/proc/{self.process.pid}/status").read_text()
+        return int(re.search(r"VmHWM:\s+(\d+) kB", status)[1]) * 1024
+
     def stop(self):
         self.process.terminate()
         try:
@@ -110,3 +121,19 @@ class Daemon:
     def kill(self):
         self.process.kill()
         self.process.wait()
+
+
+class Server(Daemon):
+    """The real control plane. Asking for its `port` or `url` waits until it listens."""
+
+    def __init__(self, log_path, env=None, port=0, launcher=()):
+        command = ("server", "run", "--listen", f"127.0.0.1:{port}")
+        super().__init__(*command, log_path=log_path, env=env, launcher=launcher)
+
+    @cached_property
+    def port(self):
+        return int(wait_for(lambda: re.search(r'"port": (\d+)', self.log()), "the server")[1])
+
+    @property
+    def url(self):
+        return f"http://127.0.0.1:{self.port}"

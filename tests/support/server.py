@@ -4,22 +4,19 @@ import asyncio
 import base64
 import json
 import secrets
-import sys
 import threading
-from types import SimpleNamespace
+from functools import partial
 
 import httpx
 import pytest
 import structlog.testing
-from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
-from keyturn.cli.main import main
 from keyturn.server import tokens
 from keyturn.server.api.context import Services
 from keyturn.server.blobs import Blobs
 from keyturn.server.database import Database
 from keyturn.server.run import Server, bind
-from tests.support.parties import Appliance, Customer, Output, sha256, template
+from tests.support.parties import Appliance, Customer, Output, template
 
 APP = "shop"
 
@@ -191,46 +188,29 @@ class Install:
         return self.call("PUT", f"/commands/{request['cmdId']}/links", status, json=links)
 
 
-def s3_output(cmd_id, base, stdout=b"hi\n", stderr=b""):
+def s3_output(cmd_id, base):
     """Output as an agent with an S3 store describes it. `base` serves the presigned URLs."""
-    output = Output(cmd_id, stdout, stderr, base=base)
-    output.joined = output.joined.replace(b"bucket=local, key=", b"bucket=logs, key=prefix/")
-    output.sha256, output.release_sha256 = sha256(output.joined), sha256(b"0" + output.joined)
-    nonce = secrets.token_bytes(12)
-    output.sealed = nonce + AESGCM(output.key).encrypt(nonce, output.joined, cmd_id.encode())
+    output = Output(cmd_id, base=base)
+    output.seal(output.joined.replace(b"bucket=local, key=", b"bucket=logs, key=prefix/"))
     return output
 
 
-@pytest.fixture(name="plane", scope="module")
-def plane_fixture(tmp_path_factory):
+@pytest.fixture(scope="module")
+def plane(tmp_path_factory):
     with ControlPlane(tmp_path_factory.mktemp("server")) as running:
         yield running
 
 
-@pytest.fixture(name="site")
-def site_fixture(plane):
+@pytest.fixture
+def site(plane):
     return Install(plane)
 
 
-@pytest.fixture(name="ops")
-def ops_fixture(plane, monkeypatch, capsysbinary):
-    """Runs `keyturn ops` through the real entry point, in this process."""
+@pytest.fixture
+def ops(plane, monkeypatch, cli):
+    """Runs `keyturn ops` against `plane`, in this process."""
     for name, value in plane.env.items():
         monkeypatch.setenv(name, value)
-    monkeypatch.setattr(sys, "excepthook", sys.excepthook)
-
-    def run(*arguments, status=0):
-        monkeypatch.setattr(sys, "argv", ["keyturn", "ops", *map(str, arguments)])
-        with pytest.raises(SystemExit) as ended:
-            main()
-        out, err = capsysbinary.readouterr()
-        assert ended.value.code == status, err
-        return SimpleNamespace(stdout=out, stderr=err, out=_text(out), err=_text(err))
-
     # The server shares this process, and its log is not the command's output.
     with structlog.testing.capture_logs():
-        yield run
-
-
-def _text(data):
-    return data.decode(errors="replace")
+        yield partial(cli, "ops")

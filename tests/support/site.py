@@ -1,6 +1,5 @@
 """A customer's directory vault and store, written and read by the protocol's names alone."""
 
-import base64
 import json
 import re
 
@@ -80,8 +79,4 @@ class Site:
         return self.customer.release(request, self.release_sha256(request), **fields)
 
     def check_chain(self):
-        previous = None
-        for seq, entry in enumerate(self.entries()):
-            statement = statement_of(entry["statement"])
-            assert (statement["seq"], statement["prev"]) == (seq, previous)
-            previous = sha256(base64.b64decode(entry["statement"]["payload"]))
+        assert parties.break_in_chain(self.entries()) is None

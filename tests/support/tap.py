@@ -3,7 +3,9 @@
 import socket
 import socketserver
 import threading
-from contextlib import suppress
+from contextlib import ExitStack, suppress
+
+from tests.support.loopback import serving
 
 
 class Tap(socketserver.ThreadingTCPServer):
@@ -12,11 +14,11 @@ class Tap(socketserver.ThreadingTCPServer):
     def __init__(self, target_port):
         super().__init__(("127.0.0.1", 0), _Relay)
         self.target_port, self.port, self.flows = target_port, self.server_address[1], []
-        threading.Thread(target=self.serve_forever, args=(0.05,), daemon=True).start()
+        self._running = ExitStack()
+        self._running.enter_context(serving(self))
 
     def close(self):
-        self.shutdown()
-        self.server_close()
+        self._running.close()
 
     def pump(self, source, sink):
         self.flows.append(flow := bytearray())

@@ -1,15 +1,13 @@
 """The real control plane and the real agent as processes, used through the real command line."""
 
 import json
-import re
-import urllib.request
 
 from tests.support.agent import Agent, Marks
-from tests.support.processes import Daemon, keyturn, wait_for
+from tests.support.loopback import DIRECT
+from tests.support.processes import Server, keyturn, wait_for
 from tests.support.tap import Tap
 
 INSTALL_FLAGS = ("--app-name", "shop", "--customer-name", "acme")
-_DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
 
 class World:
@@ -26,12 +24,9 @@ class World:
             "KEYTURN_DATABASE": f"sqlite:///{self.server_folder}/server.db",
             "KEYTURN_BLOBS": str(self.server_folder / "blobs"),
         } | env
-        self.server = Daemon(
-            "server", "run", "--listen", "127.0.0.1:0", log_path=root / "server.log", env=self.env
-        )
+        self.server = Server(root / "server.log", self.env)
         cleanup.callback(self.server.kill)
-        listening = wait_for(lambda: re.search(r'"port": (\d+)', self.server.log()), "the server")
-        self.tap = Tap(int(listening[1]))
+        self.tap = Tap(self.server.port)
         cleanup.callback(self.tap.close)
         self.env["KEYTURN_CONTROL_PLANE"] = f"http://127.0.0.1:{self.tap.port}"
         self.env["KEYTURN_VENDOR_TOKEN"] = self.run("server", "token").out.strip()
@@ -64,7 +59,7 @@ class World:
         return self.json("ops", "command", "create", *named, *flags)["link"]
 
     def view(self, link):
-        with _DIRECT.open(f"{link}/command", timeout=30) as reply:
+        with DIRECT.open(f"{link}/command", timeout=30) as reply:
             return json.load(reply)
 
     def wait_for_state(self, link, state):

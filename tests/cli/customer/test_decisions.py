@@ -2,15 +2,13 @@
 
 import base64
 import json
-import shutil
-import subprocess
 
 import pytest
 
 from tests.support import parties
-from tests.support.desk import desk_fixture  # noqa: F401
+from tests.support.environment import ASCII_ONLY
 from tests.support.parties import Appliance, b64, canonical, new_id, sha256, stamp
-from tests.support.processes import keyturn, program
+from tests.support.processes import keyturn, openssl
 
 
 def test_approve_shows_all_that_it_signs(desk):
@@ -35,18 +33,14 @@ def test_approve_shows_all_that_it_signs(desk):
     assert "warning" not in done.err
 
 
-@pytest.mark.skipif(not shutil.which("openssl"), reason="needs openssl")
 def test_openssl_verifies_a_signature_made_in_an_ascii_locale(desk, tmp_path):
-    ascii_only = {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
-    keyturn("approve", desk.link, "--yes", "--approver", "Opérations", env=ascii_only)
+    keyturn("approve", desk.link, "--yes", "--approver", "Opérations", env=ASCII_ONLY)
     assert desk.signed()["approver"] == "Opérations"
     (envelope,) = desk.posted
     (tmp_path / "message").write_bytes(parties.pae(base64.b64decode(envelope["payload"])))
     (tmp_path / "sig").write_bytes(base64.b64decode(envelope["signatures"][0]["sig"]))
-    verify = "pkeyutl -verify -rawin -pubin -inkey vault/trust/pins/mine -in message"
-    subprocess.run(
-        [program("openssl"), *verify.split(), "-sigfile", "sig"], cwd=tmp_path, check=True
-    )
+    verify = "pkeyutl -verify -rawin -pubin -inkey vault/trust/pins/mine -in message -sigfile sig"
+    assert b"Verified Successfully" in openssl(verify, cwd=tmp_path)
 
 
 def test_the_vendors_text_stays_visible_text(desk):

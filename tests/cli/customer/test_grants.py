@@ -6,7 +6,6 @@ from datetime import datetime, timedelta
 import pytest
 
 from tests.support import parties
-from tests.support.desk import desk_fixture  # noqa: F401
 from tests.support.parties import canonical, digest_of, new_id, sha256, stamp, statement_of
 
 

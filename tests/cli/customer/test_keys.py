@@ -1,14 +1,11 @@
 import getpass
 import io
 import json
-import shutil
-import subprocess
 
 import pytest
 
-from tests.support.desk import desk_fixture  # noqa: F401
 from tests.support.parties import Customer, sha256
-from tests.support.processes import program
+from tests.support.processes import openssl
 
 
 class Terminal(io.StringIO):
@@ -21,7 +18,6 @@ def pinned(desk):
     return {row["name"]: row["fingerprint"] for row in rows}
 
 
-@pytest.mark.skipif(not shutil.which("openssl"), reason="needs openssl")
 @pytest.mark.parametrize("passphrase", ["", "sésame ouvre"])
 def test_a_new_key_is_private_and_openssl_reads_it(desk, tmp_path, monkeypatch, passphrase):
     monkeypatch.delenv("KEYTURN_KEY")
@@ -32,9 +28,7 @@ def test_a_new_key_is_private_and_openssl_reads_it(desk, tmp_path, monkeypatch, 
     assert path.stat().st_mode & 0o777 == 0o600
     assert ("ENCRYPTED" in path.read_text()) == bool(passphrase)
     export = "pkey -pubout -outform DER -passin env:KEYTURN_KEY_PASSPHRASE -in"
-    fingerprint = "sha256:" + sha256(
-        subprocess.check_output([program("openssl"), *export.split(), path])
-    )
+    fingerprint = "sha256:" + sha256(openssl(export, path))
     assert fingerprint in out
     desk.keyturn("key", "pin")
     assert pinned(desk)["key-" + fingerprint[7:19]] == fingerprint

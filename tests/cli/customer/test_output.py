@@ -6,8 +6,7 @@ import pytest
 
 from keyturn.customer.review import SHOWN_BYTES
 from tests.support import parties
-from tests.support.desk import desk_fixture  # noqa: F401
-from tests.support.parties import Output, b64
+from tests.support.parties import Output, break_signature
 
 DAMAGE = {
     "changed": lambda path: path.write_bytes(path.read_bytes()[:-1] + b"?"),
@@ -122,7 +121,7 @@ def test_there_is_nothing_to_decide_whatever_the_link_says(desk, command):
 
 def forged(desk):
     entry = desk.appliance.entries[2]
-    entry["statement"]["signatures"][0]["sig"] = b64(bytes(64))
+    break_signature(entry["statement"])
     return entry
 
 

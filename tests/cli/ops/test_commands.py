@@ -6,13 +6,7 @@ import pytest
 from keyturn.server import views
 from tests.support.parties import Appliance, b64
 from tests.support.processes import free_port
-from tests.support.server import (  # noqa: F401
-    Install,
-    ops_fixture,
-    plane_fixture,
-    site_fixture,
-    status,
-)
+from tests.support.server import Install, status
 
 JSON = ("--output", "json")
 SCRIPT = "# /// keyturn\n# description = 'Says it.'\n# [variables.WORD]\n# ///\necho $VAR_WORD\n"

@@ -11,14 +11,7 @@ from keyturn.protocol.vendor import CreatedInstall
 from keyturn.server import installs, templates
 from tests.support.kube_chart import Release
 from tests.support.parties import Appliance
-from tests.support.server import (  # noqa: F401
-    Install,
-    expect,
-    ops_fixture,
-    plane_fixture,
-    site_fixture,
-    status,
-)
+from tests.support.server import Install, expect, status
 from tests.support.stack import REQUIRED, Stack
 
 JSON = ("--output", "json")

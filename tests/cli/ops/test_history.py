@@ -5,20 +5,13 @@ import sys
 from types import SimpleNamespace
 
 import pytest
-from typer.testing import CliRunner
 
-from keyturn.cli.main import app
 from keyturn.ops import retrieve
 from keyturn.ops.client import ControlPlane as Client
 from keyturn.protocol import limits, names
 from keyturn.server.api import logs
 from tests.support.parties import Appliance, Output, canonical, digest_of, stamp
-from tests.support.server import (  # noqa: F401
-    Install,
-    ops_fixture,
-    plane_fixture,
-    site_fixture,
-)
+from tests.support.server import Install
 
 
 @pytest.fixture(scope="module")
@@ -138,24 +131,25 @@ def test_A7_a_spoilt_file_fails_and_lists_nothing(rebuilt, audit, text, tmp_path
     assert json.loads(done.out)["commands"] == []
 
 
-def test_A7_the_store_gives_the_heads_and_shows_a_missing_file(rebuilt, audit, store):
-    shown = CliRunner().invoke(app, ["head", "--store", store.as_uri(), "--output", "json"])
-    found = json.loads(shown.stdout)["logs"]
+def test_A7_the_store_gives_the_heads_and_shows_a_missing_file(rebuilt, cli, audit, store):
+    shown = cli("head", "--store", store.as_uri(), "--output", "json")
+    found = json.loads(shown.out)["logs"]
     assert [(log["head"], log["entries"], log["applianceKey"]) for log in found] == [
         (head, len(log.entries), log.fingerprint)
         for head, log in zip(rebuilt.heads, rebuilt.logs, strict=True)
     ]
-    flags = CliRunner().invoke(app, ["head", "--store", store.as_uri()]).stdout.split()[-8:]
+    flags = cli("head", "--store", store.as_uri()).out.split()[-8:]
     assert "each log is complete" in audit("verify", "--store", store.as_uri(), *flags).out
     (store / (name := names.log_entry(rebuilt.logs[1].fingerprint, 2))).unlink()
     assert f"{name}: it is missing" in audit("verify", "--store", store.as_uri(), status=1).out
 
 
-def test_A7_a_stray_last_file_is_no_head(rebuilt, audit, store):
+def test_A7_a_stray_last_file_is_no_head(rebuilt, cli, audit, store):
     log = rebuilt.logs[0]
     (store / names.log_entry(log.fingerprint, 4)).write_bytes(canonical(log.entries[1]))
-    shown = CliRunner().invoke(app, ["head", "--store", store.as_uri()])
-    assert (shown.stdout, "another place" in str(shown.exception)) == ("", True)
+    shown = cli("head", "--store", store.as_uri(), status=1)
+    assert shown.out == ""
+    assert "another place" in shown.err
     assert "its seq is 1" in audit("verify", "--store", store.as_uri(), status=1).out
 
 

@@ -2,7 +2,6 @@ import base64
 import json
 import os
 import sys
-import threading
 from concurrent.futures import ThreadPoolExecutor
 from http.server import BaseHTTPRequestHandler, HTTPServer
 
@@ -12,18 +11,10 @@ from keyturn.ops import progress, retrieve
 from keyturn.ops.api import Api
 from keyturn.ops.client import ControlPlane as Client
 from keyturn.protocol.codes import in_words
+from tests.support.loopback import serving
 from tests.support.parties import Output, sha256
 from tests.support.processes import wait_for
-from tests.support.server import (  # noqa: F401
-    ControlPlane,
-    Install,
-    ops_fixture,
-    plane_fixture,
-    s3_output,
-    site_fixture,
-    status,
-    verdict,
-)
+from tests.support.server import ControlPlane, Install, s3_output, status, verdict
 
 
 class _Objects(BaseHTTPRequestHandler):
@@ -41,14 +32,10 @@ class _Objects(BaseHTTPRequestHandler):
 @pytest.fixture
 def bucket():
     """Stands in for presigned URLs: it serves `objects`, and anything else has lapsed."""
-    with HTTPServer(("127.0.0.1", 0), _Objects) as server:
+    with serving(HTTPServer(("127.0.0.1", 0), _Objects)) as server:
         server.objects, server.headers = {}, []
         server.url = f"http://127.0.0.1:{server.server_port}"
-        thread = threading.Thread(target=server.serve_forever, args=(0.005,))
-        thread.start()
         yield server
-        server.shutdown()
-        thread.join()
 
 
 @pytest.fixture

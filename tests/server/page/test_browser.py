@@ -9,8 +9,8 @@ from contextlib import ExitStack
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
-from tests.support.page import BLOCK, NASTY, NASTY_SHOWN, SIGN, bash
-from tests.support.parties import Customer, Output, b64
+from tests.support.page import BLOCK, NASTY, NASTY_SHOWN, SIGN, bash, block
+from tests.support.parties import Customer, Output
 from tests.support.processes import program
 from tests.support.world import World
 
@@ -139,10 +139,6 @@ def test_output_that_looks_like_a_signature_is_not_sent(tab, reader):
     def sent_for(paste):
         return tab.evaluate("text => signatureIn(text)", paste)
 
-    def block(value):
-        inside = textwrap.fill(b64(json.dumps(value).encode()), 64)
-        return f"-----BEGIN KEYTURN SIGNATURE-----\n{inside}\n-----END KEYTURN SIGNATURE-----\n"
-
     tab.goto(reader.link)
     ours = reader.site.customer.approve(reader.request)
     other = ours | {"payloadType": "unreleased"}
@@ -151,7 +147,7 @@ def test_output_that_looks_like_a_signature_is_not_sent(tab, reader):
     assert sent_for("u" * 86) == "A" * 86
     for paste in (
         f'| {{"payload": 1}}\n{json.dumps(ours | {"more": "unreleased"}, indent=2)}\nunreleased',
-        block(other) + textwrap.indent(block(ours), "me@host:~$ > ") + "unreleased",
+        "\n".join([block(other), textwrap.indent(block(ours), "me@host:~$ > "), "unreleased"]),
         block(ours).replace("\n", ""),
         block(ours).split("-----")[2],
     ):

@@ -13,16 +13,9 @@ from keyturn.agent.report import Report
 from keyturn.protocol import patterns
 from keyturn.rules.trust import read_trust
 from keyturn.server import submit
-from tests.support.page import NASTY, NASTY_SHOWN, code_in, text_of
-from tests.support.parties import Customer, b64, statement_of
+from tests.support.page import NASTY, NASTY_SHOWN, block, code_in, text_of
+from tests.support.parties import Customer, statement_of
 from tests.support.server import verdict
-
-
-def block(envelope, width=64):
-    lines = textwrap.wrap(b64(json.dumps(envelope).encode()), width)
-    return "\n".join(
-        ["-----BEGIN KEYTURN SIGNATURE-----", *lines, "-----END KEYTURN SIGNATURE-----"]
-    )
 
 
 def test_the_page_is_locked_down_and_hostile_text_stays_text(reader):

@@ -22,7 +22,7 @@ from tests.support.parties import (
     template,
     variable,
 )
-from tests.support.processes import program
+from tests.support.processes import openssl, program
 from tests.support.server import APP
 
 REFUSE = "yes\n" + SIGN
@@ -105,7 +105,7 @@ def test_a_key_of_the_wrong_kind_is_named(reader):
     key = reader.root / "key.pem"
     key.write_bytes(reader.site.customer.pem)
     assert "is not a private key" in reader.run("approve", status=1)
-    subprocess.run([program("openssl"), "genpkey", "-algorithm", "x25519", "-out", key], check=True)
+    openssl("genpkey -algorithm x25519 -out", key)
     assert "is not an Ed25519 key" in reader.run("approve", status=1)
 
 
