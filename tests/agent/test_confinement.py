@@ -5,11 +5,11 @@ from contextlib import closing
 
 import pytest
 
-from tests.runner.rig import CONFINING, NEITHER, Host
 from tests.support.agent import Rig
 from tests.support.control_plane import TOKEN
 from tests.support.disks import public_directory
 from tests.support.processes import program, wait_for
+from tests.support.runners import CONFINING, NEITHER, Host
 
 
 @pytest.fixture

@@ -1,72 +1,16 @@
-"""Input past a limit, on both sides of the wire. The kernel caps each process's memory and CPU."""
+"""Replies and commands past a limit. The kernel caps the agent's memory and CPU."""
 
-import gzip
-import itertools
 import json
 import os
-import re
-import socket
-from contextlib import closing, suppress
-from functools import cache
+from contextlib import closing
 
 import pytest
 
 from tests.support.agent import Rig
 from tests.support.control_plane import FakeControlPlane
+from tests.support.excess import ASSAULTS, IN_FLIGHT, LIMIT, MIB, capped, send
 from tests.support.parties import item, new_id
-from tests.support.processes import Server, keyturn, program, wait_for
-from tests.support.server import Install, Remote
-
-MIB = 2**20
-LIMIT = 32 * MIB
-# What the sockets of both ends can hold unread.
-IN_FLIGHT = 32 * MIB
-
-
-def capped():
-    return (program("prlimit"), f"--data={512 * MIB}", "--cpu=60")
-
-
-def whole(body, headers=b""):
-    return [headers + b"Content-Length: %d\r\n\r\n" % len(body), body]
-
-
-def without_end(head, piece):
-    """It does end, but only for a reader that has long since failed the test."""
-    return itertools.chain([head], itertools.repeat(piece, 256 * MIB // len(piece)))
-
-
-@cache
-def bomb():
-    return gzip.compress(bytes(MIB)) * 4096
-
-
-def listing(name, count):
-    start = b'{"applianceId":"%s","cursor":0,"next":0,' % new_id("appl").encode()
-    return start + b'"%s":[' % name + b"0," * count + b"0]}"
-
-
-# Each gives the last headers and the body, from the name of the message's list.
-ASSAULTS = {
-    "endless": lambda _: without_end(
-        b"Transfer-Encoding: chunked\r\n\r\n", b"10000\r\n" + b" " * 2**16 + b"\r\n"
-    ),
-    "oversized": lambda _: without_end(b"Content-Length: %d\r\n\r\n" % 2**40, b" " * 2**16),
-    "endless headers": lambda _: without_end(b"", b"More: headers\r\n" * 4096),
-    "gzip bomb": lambda _: whole(bomb(), b"Content-Encoding: gzip\r\n"),
-    "deeply nested": lambda _: whole(b"[" * 200_000 + b"]" * 200_000),
-    "a million items": lambda name: whole(listing(name, 1_000_000)),
-}
-
-
-def send(connection, start, pieces):
-    """Return how many bytes the other side took."""
-    taken = 0
-    with suppress(OSError):
-        for piece in itertools.chain([start], pieces):
-            connection.sendall(piece)
-            taken += len(piece)
-    return taken
+from tests.support.processes import wait_for
 
 
 @pytest.fixture(scope="module")
@@ -155,35 +99,3 @@ def test_the_agent_outlives_a_command_that_reaches_a_cap(rig, body, complaint):
     assert (integrity["outcome"], integrity["exitCode"] > 0) == ("exited", True)
     assert complaint in rig.output(request)[1]
     check_the_agent_works(rig)
-
-
-@pytest.fixture(scope="module")
-def install(tmp_path_factory):
-    root = tmp_path_factory.mktemp("server")
-    env = {"KEYTURN_DATABASE": f"sqlite:///{root}/db", "KEYTURN_BLOBS": str(root / "blobs")}
-    token = keyturn("server", "token", env=env).out.strip()
-    server = Server(root / "log", env, launcher=capped())
-    try:
-        plane = Remote(server.url, token)
-        plane.server = server
-        with plane.http:
-            yield Install(plane)
-    finally:
-        server.kill()
-
-
-BODIES = ASSAULTS | {"just under a million bad items": lambda name: whole(listing(name, 990_000))}
-
-
-@pytest.mark.parametrize("kind", BODIES)
-def test_the_control_plane_refuses_a_body_and_goes_on(install, kind):
-    start = (
-        f"POST /v1/installs/{install.id}/log HTTP/1.1\r\nHost: a\r\nConnection: close\r\n"
-        f"Authorization: Bearer {install.token}\r\n"
-    )
-    server = install.plane.server
-    with socket.create_connection(("127.0.0.1", server.port), timeout=30) as connection:
-        assert send(connection, start.encode(), BODIES[kind](b"entries")) < LIMIT + IN_FLIGHT
-        assert re.match(rb"HTTP/1.1 (400|413|431) ", connection.recv(100))
-    assert install.item(install.create())
-    assert server.peak_memory() < 250 * MIB

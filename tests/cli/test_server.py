@@ -1,11 +1,6 @@
 import json
-import socket
 from concurrent.futures import ThreadPoolExecutor
 
-import pytest
-
-from keyturn.errors import BadInput
-from keyturn.server import run
 from tests.support.processes import Server, free_port, keyturn, wait_for
 from tests.support.server import Install, Remote, status
 
@@ -51,28 +46,3 @@ def test_the_server_runs_on_its_defaults_logs_no_secret_and_stops_cleanly(tmp_pa
     assert not any(name in metrics for name in (site.id, request["cmdId"], link_token))
     assert not any(secret in server.log() for secret in (token, site.token, link_token))
     assert len(list((tmp_path / "keyturn/server/blobs").iterdir())) == 1
-
-
-@pytest.mark.parametrize("listen", ["8080", "127.0.0.1", "127.0.0.1:70000", "::1:80"])
-def test_a_bad_address_is_named(listen):
-    with pytest.raises(BadInput, match="--listen must be a host and a port"):
-        run.bind(listen)
-
-
-def test_a_port_that_is_taken_is_named():
-    with socket.create_server(("127.0.0.1", 0)) as taken, pytest.raises(BadInput, match="in use"):
-        run.bind(f"127.0.0.1:{taken.getsockname()[1]}")
-
-
-@pytest.mark.parametrize("url", ["example.invalid", "https://example.invalid/?a"])
-def test_a_bad_public_url_is_named(url):
-    with pytest.raises(BadInput, match="--public-url: "):
-        run.serve("127.0.0.1:0", None, None, url)
-
-
-@pytest.mark.parametrize("setting", ["trusted_proxies", "metrics_listen"])
-def test_a_bad_setting_is_named(setting, tmp_path, monkeypatch):
-    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path))
-    monkeypatch.setattr(run.logs, "configure", lambda: None)
-    with pytest.raises(BadInput, match="--" + setting.replace("_", "-")):
-        run.serve("127.0.0.1:0", None, None, None, **{setting: "*"})

@@ -215,3 +215,11 @@ def test_the_chart_has_the_packages_version():
 def test_bad_values_stop_the_render(values, reason):
     with pytest.raises(helm_python.HelmError, match=re.escape(reason)):
         Release(values)
+
+
+def test_each_example_of_values_in_the_manual_renders():
+    manual = (CHART.parent / "docs/kubernetes.md").read_text()
+    examples = re.findall(r"```yaml\n(.*?)```", manual, re.S)
+    assert len(examples) == 3
+    for example in examples:
+        assert Release(yaml.safe_load(example)).one("Deployment")["metadata"]["name"] == "keyturn"

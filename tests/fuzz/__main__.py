@@ -19,7 +19,7 @@ import atheris
 from tests.support.mutations import ODD_VALUES
 
 with atheris.instrument_imports(include=["keyturn", "rfc8785", "tomllib"]):
-    from tests.fuzz.targets import TARGETS
+    from tests.support.parser_targets import TARGETS
 
 SECONDS = "20"
 SCALAR = re.compile(rb'"(?:[^"\\]|\\.)*+"|-?\d+|true|false|null')

@@ -5,11 +5,8 @@ import rfc8785
 from hypothesis import given
 from hypothesis import strategies as st
 
-from keyturn.protocol import encoding
-from keyturn.protocol.codes import Code, in_words
-from keyturn.protocol.encoding import Malformed
-from keyturn.protocol.model import is_id, new_id
-from keyturn.protocol.names import checkpoint, entry_seq, log_entry, review_file
+from keyturn.protocol import encoding, limits
+from keyturn.protocol.encoding import Malformed, load_what_can_be
 
 
 def test_canonical_json_sorts_by_utf16_and_escapes_only_what_it_must():
@@ -102,25 +99,22 @@ def test_long_json_with_few_values_is_read():
     assert len(encoding.load_json(b'"' + b"a" * 2_000_000 + b'"')) == 2_000_000
 
 
-def test_an_id_is_its_kind_and_32_random_hex_digits():
-    assert is_id("cmd", new_id("cmd"))
-    assert new_id("cmd") != new_id("cmd")
-    for text in ("cmd-" + "a" * 31, "cmd-" + "A" * 32, "cmd-" + "a" * 32 + "\n", new_id("appl")):
-        assert not is_id("cmd", text)
+@pytest.mark.parametrize(
+    "spoilt",
+    [b'{"a":1,"a":2}', b"9" * 5000, b'{"]":[' * 50_000 + b'"\\"]"' + b"]}" * 50_000],
+    ids=["a name twice", "an endless number", "endless nesting"],
+)
+def test_a_spoilt_part_leaves_its_neighbours_whole(spoilt):
+    before, _, after = load_what_can_be(b'[{"a":["[",1]},%s,{"b":"}"}]' % spoilt)
+    assert (before, after) == ({"a": ["[", 1]}, {"b": "}"})
 
 
-def test_names_in_the_store():
-    name = log_entry("sha256:" + "a" * 64, 42)
-    assert name == f"log/{'a' * 64}/000000000042.json"
-    assert (entry_seq(name), entry_seq(name + "~")) == (42, None)
-    assert review_file("cmd-1", "abc") == "output/cmd-1/abc"
-
-
-def test_each_code_has_words_of_its_own_and_an_unknown_one_is_quoted():
-    assert len({in_words(code) for code in Code}) == len(Code)
-    assert not any(in_words(code).startswith("The agent reports") for code in Code)
-    assert in_words("newer-code") == "The agent reports newer-code."
-
-
-def test_a_checkpoint_is_named_for_the_key_as_its_log_is():
-    assert checkpoint("sha256:" + "a" * 64) == "checkpoints/" + "a" * 64
+@pytest.mark.parametrize(
+    "data", [b"[" * 50_000, b"[" * 50_000 + b'"' * 1000, b"[" * 50_000 + b"]" * 90_000]
+)
+def test_nesting_that_is_not_json_is_refused(data, monkeypatch):
+    with pytest.raises(Malformed):
+        load_what_can_be(data)
+    monkeypatch.setattr(limits, "JSON_VALUES", 60_000)
+    with pytest.raises(Malformed, match="too deeply"):
+        load_what_can_be(data + b'""' * 250_000)

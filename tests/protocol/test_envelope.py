@@ -148,18 +148,3 @@ def test_C1_the_signature_that_a_small_order_key_gives_everyone_is_refused():
 def test_a_consent_is_not_a_log_statement():
     with pytest.raises(Malformed, match="type: must be applianceKey"):
         open_log_statement(Envelope.from_value(GOOD))
-
-
-def test_a_signing_key_survives_pem_with_or_without_a_passphrase():
-    key = SigningKey.generate()
-    assert SigningKey.from_pem(key.to_pem()).public == key.public != KEY.public
-    locked = key.to_pem(b"open up")
-    assert SigningKey.from_pem(locked, b"open up").public == key.public
-    for wrong in (None, b"wrong"):
-        with pytest.raises(Malformed, match="passphrase"):
-            SigningKey.from_pem(locked, wrong)
-
-
-def test_a_signing_key_of_another_kind_is_refused(tmp_path):
-    with pytest.raises(Malformed, match="not an Ed25519 key"):
-        SigningKey.from_pem(openssl("genpkey -algorithm x25519", cwd=tmp_path))

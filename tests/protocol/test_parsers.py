@@ -11,10 +11,10 @@ from keyturn.protocol.encoding import Malformed
 from keyturn.protocol.link import LinkView
 from keyturn.protocol.record import Record
 from keyturn.protocol.request import read_request
-from tests.fuzz.samples import INTEGRITY, POLL, RECORD, REQUEST, TEMPLATE_FILE, VERDICT
-from tests.fuzz.targets import TARGETS
 from tests.support import parties
 from tests.support.mutations import ODD_VALUES, damaged, with_each_odd_value
+from tests.support.parser_samples import INTEGRITY, POLL, RECORD, REQUEST, TEMPLATE_FILE, VERDICT
+from tests.support.parser_targets import TARGETS
 from tests.support.parties import canonical, statement_of
 
 FIRST_SAMPLES = [(name, target.samples[0]) for name, target in TARGETS.items()]

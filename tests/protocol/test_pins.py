@@ -13,7 +13,6 @@ from cryptography.hazmat.primitives.serialization import (
 )
 
 from keyturn.protocol.encoding import Malformed
-from keyturn.protocol.keys import SigningKey
 from keyturn.protocol.pins import read_pin
 from tests.support.parties import Signer
 from tests.support.processes import openssl
@@ -108,8 +107,3 @@ def test_keys_as_openssl_writes_them():
     exchange = openssl("pkey -pubout", stdin=private)
     with pytest.raises(Malformed, match="not a public key of type Ed25519"):
         read_pin(exchange)
-
-
-def test_a_signing_key_of_another_type_is_refused():
-    with pytest.raises(Malformed, match="not an Ed25519 key"):
-        SigningKey.from_pem(RSA.private_bytes(Encoding.PEM, PrivateFormat.PKCS8, NoEncryption()))

@@ -6,8 +6,8 @@ import pytest
 
 import keyturn
 from keyturn.runner.client import Runner
-from tests.runner.rig import Rig
 from tests.support.disks import public_directory
+from tests.support.runners import RunnerRig
 
 
 @pytest.fixture(scope="session")
@@ -21,7 +21,7 @@ def public_source():
 
 @pytest.fixture
 def rig(public_source):
-    with public_directory() as path, Rig(path, public_source) as rig:
+    with public_directory() as path, RunnerRig(path, public_source) as rig:
         yield rig
 
 

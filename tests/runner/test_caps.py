@@ -2,7 +2,7 @@ import pytest
 
 from keyturn.errors import BadInput
 from keyturn.runner.client import Caps
-from tests.runner.rig import LANDLOCK_ONLY, PYTHON, ROOT_LANDLOCK, execute, on, output
+from tests.support.runners import LANDLOCK_ONLY, PYTHON, ROOT_LANDLOCK, execute, on, output
 
 MIB = 2**20
 FORK_UP_TO = f"""exec {PYTHON} -Sc '

@@ -9,7 +9,8 @@ from pathlib import Path
 import pytest
 
 from keyturn.runner.client import Job, Runner, RunnerUnavailable
-from tests.runner.rig import (
+from tests.support.processes import wait_for
+from tests.support.runners import (
     LANDLOCK_ONLY,
     NEITHER,
     answers,
@@ -21,7 +22,6 @@ from tests.runner.rig import (
     start,
     status,
 )
-from tests.support.processes import wait_for
 
 
 def test_many_threads_each_get_their_own_output_and_leak_nothing(runner):

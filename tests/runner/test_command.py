@@ -8,7 +8,8 @@ from pathlib import Path
 
 import pytest
 
-from tests.runner.rig import (
+from tests.support.environment import ASCII_ONLY
+from tests.support.runners import (
     LANDLOCK_ONLY,
     NEITHER,
     ROOT_LANDLOCK,
@@ -19,7 +20,6 @@ from tests.runner.rig import (
     output,
     start,
 )
-from tests.support.environment import ASCII_ONLY
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ import pytest
 
 from keyturn.runner import landlock, users
 from keyturn.runner.client import Confinement, RunnerUnavailable
-from tests.runner.rig import (
+from tests.support.runners import (
     CONFINING,
     HOSTS,
     LANDLOCK_ONLY,

@@ -13,7 +13,8 @@ import pytest
 from keyturn.runner import landlock, startup, users, workspace
 from keyturn.runner.client import Caps
 from keyturn.runner.host import Host
-from tests.runner.rig import (
+from tests.support.processes import program, wait_for
+from tests.support.runners import (
     LANDLOCK_ONLY,
     NEITHER,
     PYTHON,
@@ -24,7 +25,6 @@ from tests.runner.rig import (
     on,
     output,
 )
-from tests.support.processes import program, wait_for
 
 
 def test_removal_follows_no_link_that_takes_a_directorys_place(tmp_path, monkeypatch):
@@ -88,7 +88,7 @@ def test_the_code_of_the_runner_and_the_agent_and_the_users_home_are_read_only(
     (source / "keyturn/__init__.py").write_text(
         f"import pwd; pwd.getpwuid = lambda _: pwd.struct_passwd({entry})"
     )
-    monkeypatch.setattr("tests.runner.rig.PYTHON", str(venv / "bin/python"))
+    monkeypatch.setattr("tests.support.runners.PYTHON", str(venv / "bin/python"))
     monkeypatch.setattr(startup, "installation", lambda: {agents})
     runner = rig.child(host)
     for directory in (source, venv, agents, home):

@@ -11,7 +11,8 @@ import pytest
 
 from keyturn.runner import launch
 from keyturn.runner.client import Caps, Confinement, RunnerUnavailable
-from tests.runner.rig import (
+from tests.support.processes import Daemon, keyturn, program, wait_for
+from tests.support.runners import (
     HOSTS,
     LANDLOCK_ONLY,
     NEITHER,
@@ -29,7 +30,6 @@ from tests.runner.rig import (
     parent,
     start,
 )
-from tests.support.processes import Daemon, keyturn, program, wait_for
 
 
 def agent_program(rig):

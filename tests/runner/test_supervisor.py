@@ -7,7 +7,8 @@ import threading
 import pytest
 
 from keyturn.runner.client import Caps
-from tests.runner.rig import (
+from tests.support.processes import wait_for
+from tests.support.runners import (
     LANDLOCK_ONLY,
     NEITHER,
     PYTHON,
@@ -22,7 +23,6 @@ from tests.runner.rig import (
     parent,
     start,
 )
-from tests.support.processes import wait_for
 
 
 def test_a_background_job_neither_delays_the_ending_nor_outlives_it(runner):

@@ -162,3 +162,9 @@ def test_a_rebuilt_command_from_the_end_of_the_calendar_can_have_a_link(site):
     site.start(request)
     link = site.plane.post(f"/commands/{request['cmdId']}/link")["link"]
     assert site.plane.http.get(f"{link}/command").json()["record"] == site.record(request)
+
+
+def test_a_log_is_served_only_below_its_own_install(site):
+    other = Install(site.plane)
+    site.plane.get(f"/installs/{other.id}/appliances/{other.appliance.id}/log")
+    site.plane.get(f"/installs/{site.id}/appliances/{other.appliance.id}/log", 404)

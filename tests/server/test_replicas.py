@@ -10,6 +10,7 @@ import inspect
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
+from pathlib import Path
 
 import httpx
 import pytest
@@ -26,18 +27,29 @@ from tests.support.processes import Server, wait_for
 from tests.support.server import ControlPlane, Install, Remote, bearer
 from tests.support.site import Site
 
-AGAIN = ("catalogue", "consents", "log", "output", "poll", "restore", "submit", "tokens")
 OUR_CONNECTIONS = "pg_stat_activity WHERE application_name = 'keyturn'"
 ON_DATABASE = {"site", "plane", "copy_database"}
 FIXTURE = type(test_database.database)
+# These are about HTTP, SQLite's own files or the start. Every other file here runs again.
+ONCE = {"access", "api", "database", "replicas", "run"}
+TOPICS = {path.stem.removeprefix("test_") for path in Path(__file__).parent.glob("test_*.py")}
 
-# Their tests that use a database, and their fixtures. Those below replace any of the same name.
-for topic in AGAIN:
-    for name, member in vars(importlib.import_module(f"tests.server.test_{topic}")).items():
-        if isinstance(member, FIXTURE):
-            globals()[name] = member
-        elif name.startswith("test_") and ON_DATABASE & set(inspect.signature(member).parameters):
-            globals()[f"test_{topic}_{name.removeprefix('test_')}"] = member
+
+def borrowed_from(topic):
+    """Its fixtures, and its tests that use a database, by the names that they have here."""
+    members = vars(importlib.import_module(f"tests.server.test_{topic}")).items()
+    tests = {
+        f"test_{topic}_{name.removeprefix('test_')}": member
+        for name, member in members
+        if name.startswith("test_") and ON_DATABASE & set(inspect.signature(member).parameters)
+    }
+    assert tests, f"no test in test_{topic}.py uses a database: name it in ONCE"
+    return tests | {name: member for name, member in members if isinstance(member, FIXTURE)}
+
+
+# The fixtures below replace any of the same name.
+for topic in sorted(TOPICS - ONCE):
+    globals().update(borrowed_from(topic))
 
 
 @pytest.fixture(scope="module")

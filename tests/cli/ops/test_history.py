@@ -6,11 +6,10 @@ from types import SimpleNamespace
 
 import pytest
 
-from keyturn.ops import retrieve
 from keyturn.ops.client import ControlPlane as Client
 from keyturn.protocol import limits, names
 from keyturn.server.api import logs
-from tests.support.parties import Appliance, Output, canonical, digest_of, stamp
+from tests.support.parties import Appliance, canonical, digest_of, stamp
 from tests.support.server import Install
 
 
@@ -96,10 +95,6 @@ def test_an_export_is_every_entry_in_order_over_many_pages(rebuilt, audit, tmp_p
     assert audit("export", *site.flags).stdout == file.read_bytes()
 
 
-def test_a_log_is_served_only_below_its_own_install(rebuilt, site):
-    site.plane.get(f"/installs/{site.id}/appliances/{rebuilt.logs[0].id}/log", 404)
-
-
 def test_an_export_that_breaks_off_leaves_the_old_file(rebuilt, audit, tmp_path, monkeypatch):
     (file := tmp_path / "log.jsonl").write_text("earlier")
     monkeypatch.setattr(Client, "log_page", lambda *call: [] if call[-1] else [b"{}"])
@@ -172,22 +167,3 @@ def test_a_terminal_gets_a_progress_bar(rebuilt, audit, monkeypatch):
         assert "Verifying" not in audit("verify", *rebuilt.site.flags).out
     assert b"Verifying" in os.read(screen, 65536)
     os.close(screen)
-
-
-def test_blobs_are_fetched_and_hashed_as_checks(site, ops, monkeypatch):
-    request = site.create()
-
-    def verify(status=0):
-        flags = ["--command-name", request["cmdId"], "--blobs"]
-        return ops("command", "audit", "verify", *flags, status=status).out
-
-    assert "[NOTE] blobs" in verify()
-    output = site.complete(request, Output(request["cmdId"], b"out", b"err"))
-    monkeypatch.setattr(retrieve, "HAND_OVER_SECONDS", 0)
-    monkeypatch.setattr(retrieve.progress, "QUIET_SECONDS", 0)
-    assert "[SKIP] stdout: the agent has not handed" in verify(1)
-    site.upload(output)
-    assert "[OK] stdout\n[OK] stderr" in verify()
-    monkeypatch.setattr(Client, "blob", lambda *_: [b"err"])
-    out = verify(1)
-    assert ("[FAIL] stdout (A2)" in out, "[OK] stderr" in out) == (True, True)

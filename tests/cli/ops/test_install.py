@@ -1,17 +1,15 @@
-"""`keyturn ops` for many customers: setting one up, seeing them all, and replacing secrets."""
+"""`keyturn ops install`: setting a customer up, seeing them all, and replacing a token."""
 
 import json
 import subprocess
 
-import pytest
-
-from keyturn import web
-from keyturn.ops import client, setup
+from keyturn.ops import setup
 from keyturn.protocol.vendor import CreatedInstall
-from keyturn.server import installs, templates
+from keyturn.server import installs
 from tests.support.kube_chart import Release
-from tests.support.parties import Appliance
-from tests.support.server import Install, expect, status
+from tests.support.parties import Appliance, b64
+from tests.support.processes import free_port
+from tests.support.server import Install, status
 from tests.support.stack import REQUIRED, Stack
 
 JSON = ("--output", "json")
@@ -36,6 +34,25 @@ def calls_of(lines):
         check=True,
     )
     return [line.split("\0")[:-1] for line in done.stderr.splitlines()]
+
+
+def test_install_create_prints_settings_that_work(ops, plane):
+    lines = ops("install", "create", "--app-name", "shop", "--customer-name", "acme").out.split(
+        "\n"
+    )
+    settings = dict(line.split()[1].split("=") for line in lines if line.startswith("  export "))
+    assert settings["KEYTURN_CONTROL_PLANE"] == plane.url
+    assert settings["KEYTURN_INSTALL_ID"] == "shop-acme"
+    appliance = Appliance()
+    registered = plane.http.post(
+        "/v1/installs/shop-acme/log",
+        json={"applianceId": appliance.id, "entries": appliance.entries},
+        headers={"Authorization": f"Bearer {settings['KEYTURN_INSTALL_TOKEN']}"},
+    )
+    assert registered.json() == {"next": 1}
+    assert appliance.fingerprint in ops("install", "list", "--customerName=acme").out
+    again = ops("install", "create", "--appName", "shop", "--customerName", "acme", status=1)
+    assert "already has an install" in again.err
 
 
 def test_the_printed_commands_render_the_chart_and_fill_the_stack(plane):
@@ -77,6 +94,18 @@ def test_install_create_names_the_images_or_says_what_to_fill_in(ops):
     assert "InstallId=images-b" in created["cloudFormation"]
 
 
+def test_install_show_has_every_key_and_keeps_the_agents_text_as_text(ops, site):
+    new = Appliance(site.id)
+    site.push(appliance=new)
+    site.poll(applianceId=new.id, status=status([site.customer]) | {"version": "\x1b[2J"})
+    shown = ops("install", "show", *site.flags).out
+    for text in (b64(new.der), site.appliance.fingerprint, site.customer.fingerprint, "<U+001B>"):
+        assert text in shown
+    assert json.loads(ops("install", "show", *site.flags, *JSON).out)["opsCmdPubKey"] == b64(
+        new.der
+    )
+
+
 def test_install_list_follows_pages_and_flags_a_changed_key(ops, plane, monkeypatch):
     monkeypatch.setattr(installs, "PAGE_INSTALLS", 2)
     steady, rebuilt, _ = (Install(plane, "fleet", name) for name in "abc")
@@ -93,15 +122,6 @@ def test_install_list_follows_pages_and_flags_a_changed_key(ops, plane, monkeypa
     assert "changed key" in shown.err
 
 
-def test_template_list_follows_pages(ops, plane, monkeypatch):
-    monkeypatch.setattr(templates, "PAGE_TEMPLATES", 2)
-    for name in "dcba":
-        plane.import_template("paged", name)
-    assert plane.get("/templates", appName="paged")["next"] == "b"
-    listed = json.loads(ops("template", "list", "--app-name", "paged", *JSON).out)["templates"]
-    assert [one["name"] for one in listed] == list("abcd")
-
-
 def test_an_install_token_is_swapped_with_no_gap_or_cut_off_at_once(ops, site):
     first, rotate = site.token, ("install", "rotate-token", *site.flags)
     second = ops(*rotate).out.strip()
@@ -112,36 +132,6 @@ def test_an_install_token_is_swapped_with_no_gap_or_cut_off_at_once(ops, site):
         site.push(status=answer)
 
 
-def test_a_new_link_ends_the_old_one_and_keeps_what_was_signed(ops, site):
-    request = site.create()
-    site.consent(request, site.customer.approve(request))
-    new = json.loads(ops("command", "new-link", "--command-name", request["cmdId"], *JSON).out)
-    assert "revoked" in site.consent(request, site.customer.reject(request), 410)["detail"]
-    expect(site.plane.http.get(new["link"]), 200)
-    assert len(site.item(request)["consents"]) == 1
-
-
-def test_a_read_only_token_is_refused_in_words(ops, site):
-    flags = ("--command", "id", "--vendor-token", site.plane.issue(read_only=True))
-    assert "read-only" in ops("command", "create", *site.flags, *flags, status=1).err
-    assert site.poll()["commands"] == []
-
-
-@pytest.mark.parametrize(("lost", "exit_status"), [(2, 0), (9, 2)])
-def test_lost_replies_make_one_command(ops, site, monkeypatch, lost, exit_status):
-    call, losses = web.Client.call, iter(range(1, lost + 1))
-
-    def lose_the_reply(self, *arguments, **options):
-        reply = call(self, *arguments, **options)
-        if next(losses, None):
-            raise web.HttpError(self.origin, 502, "")
-        return reply
-
-    monkeypatch.setattr(web.Client, "call", lose_the_reply)
-    monkeypatch.setattr(client, "RETRY_SECONDS", (0, 0, 0))
-    done = ops("command", "create", *site.flags, "--command", "id", *JSON, status=exit_status)
-    assert len(site.poll()["commands"]) == 1
-    if exit_status:
-        assert "may have been made" in done.err
-    else:
-        expect(site.plane.http.get(json.loads(done.out)["link"]), 200)
+def test_a_control_plane_that_is_down_is_status_2(ops):
+    down = f"http://127.0.0.1:{free_port()}"
+    assert f"cannot reach {down}" in ops("install", "list", "--control-plane", down, status=2).err

@@ -28,8 +28,8 @@ from keyturn.rules.decide import decide_command, decide_release
 from keyturn.rules.history import History
 from keyturn.rules.offer import read_offer
 from keyturn.rules.trust import read_trust
-from tests.fuzz import samples
-from tests.fuzz.samples import APPLIANCE, CUSTOMER, ITEM, OUTPUT
+from tests.support import parser_samples as samples
+from tests.support.parser_samples import APPLIANCE, CUSTOMER, ITEM, OUTPUT
 from tests.support.parties import INSTALL, b64, canonical, digest_of, statement_of
 
 

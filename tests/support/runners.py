@@ -52,7 +52,7 @@ def on(*hosts):
     return pytest.mark.parametrize("host", hosts, ids=str, indirect=True)
 
 
-class Rig(ExitStack):
+class RunnerRig(ExitStack):
     """Owns what a test starts. `path` is a directory that every user can enter."""
 
     def __init__(self, path, source):

@@ -1,0 +1,30 @@
+import pytest
+from cryptography.hazmat.primitives.asymmetric import rsa, x25519
+from cryptography.hazmat.primitives.serialization import (
+    Encoding,
+    NoEncryption,
+    PrivateFormat,
+)
+
+from keyturn.protocol.encoding import Malformed
+from keyturn.protocol.keys import SigningKey
+
+
+def test_a_signing_key_survives_pem_with_or_without_a_passphrase():
+    key = SigningKey.generate()
+    assert SigningKey.from_pem(key.to_pem()).public == key.public != SigningKey.generate().public
+    locked = key.to_pem(b"open up")
+    assert SigningKey.from_pem(locked, b"open up").public == key.public
+    for wrong in (None, b"wrong"):
+        with pytest.raises(Malformed, match="passphrase"):
+            SigningKey.from_pem(locked, wrong)
+
+
+@pytest.mark.parametrize(
+    "key",
+    [x25519.X25519PrivateKey.generate(), rsa.generate_private_key(65537, 1024)],
+    ids=["X25519", "RSA"],
+)
+def test_a_signing_key_of_another_type_is_refused(key):
+    with pytest.raises(Malformed, match="not an Ed25519 key"):
+        SigningKey.from_pem(key.private_bytes(Encoding.PEM, PrivateFormat.PKCS8, NoEncryption()))
