@@ -28,10 +28,8 @@ def test_credentials_that_cannot_be_minted_mean_failed_to_start(lab, kube, monke
     worker = lab.worker(service_accounts="ReadOnly=nowhere/nobody").settle()
     request = lab.submit()
     worker.settle()
-    assert (lab.statement("outputIntegrity", request)["outcome"], lab.runs()) == (
-        "failedToStart",
-        0,
-    )
+    assert lab.statement("outputIntegrity", request)["outcome"] == "failedToStart"
+    assert lab.runs() == 0
     assert lab.output(request)[1].startswith(b"keyturn: not started: no credentials for ReadOnly: ")
 
 
@@ -49,4 +47,5 @@ def test_a_command_whose_credentials_came_late_is_not_started(lab, worker, monke
     monkeypatch.setattr(Credentials, "mint", lambda *_: lab.clock.advance(11) or Minted())
     request = lab.submit()
     worker.settle()
-    assert (b"took too long" in lab.output(request)[1], lab.runs()) == (True, 0)
+    assert b"took too long" in lab.output(request)[1]
+    assert lab.runs() == 0

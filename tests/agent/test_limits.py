@@ -96,6 +96,7 @@ def test_the_token_follows_no_redirect(rig, route, status):
 )
 def test_the_agent_outlives_a_command_that_reaches_a_cap(rig, body, complaint):
     request, integrity = rig.run(body)
-    assert (integrity["outcome"], integrity["exitCode"] > 0) == ("exited", True)
+    assert integrity["outcome"] == "exited"
+    assert integrity["exitCode"] > 0
     assert complaint in rig.output(request)[1]
     check_the_agent_works(rig)

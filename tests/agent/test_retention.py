@@ -50,7 +50,8 @@ def test_one_file_that_cannot_be_removed_keeps_no_other(lab, worker):
     def refuse(delete, name):
         raise StoreUnavailable("denied")
 
-    lab.submit(), lab.submit()
+    lab.submit()
+    lab.submit()
     worker.settle().store.once("delete", refuse)
     lab.clock.advance(31 * DAY)
     worker.parts.retention.tidy()

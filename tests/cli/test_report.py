@@ -58,7 +58,7 @@ def test_a_legacy_record_warns_and_fails_when_strict(verify):
         (["--customer-key", STRANGER], 1),
         (["--appliance-key", APPLIANCE[:-1]], 2),
         (["--appliance-key", ""], 2),
-        (["--customer-key", "alice"], 2),
+        (["--customer-key", "security"], 2),
     ],
 )
 def test_expected_keys(verify, flags, status):

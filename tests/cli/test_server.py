@@ -18,10 +18,8 @@ def test_the_server_runs_on_its_defaults_logs_no_secret_and_stops_cleanly(tmp_pa
             site = Install(plane)
             request = site.create()
             base, _, link_token = site.links[request["cmdId"]].rpartition("/")
-            assert (base, request["requestedBy"]) == (
-                "https://support.invalid/kt/support",
-                "night shift",
-            )
+            assert base == "https://support.invalid/kt/support"
+            assert request["requestedBy"] == "night shift"
             site.links[request["cmdId"]] = f"/support/{link_token}"
             site.upload(site.complete(request))
             site.consent(request, site.customer.reject(request), 409)

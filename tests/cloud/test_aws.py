@@ -31,7 +31,7 @@ def proxy(moto, monkeypatch):
 
 @pytest.fixture
 def parameter(proxy):
-    return Parameter(f"ssm:///keyturn-keys/{secrets.token_hex(8)}/alice", "alias/aws/ssm")
+    return Parameter(f"ssm:///keyturn-keys/{secrets.token_hex(8)}/security", "alias/aws/ssm")
 
 
 def test_a_parameter_is_a_standard_secure_string_that_is_never_overwritten(parameter, proxy):
@@ -119,7 +119,10 @@ def test_a_name_that_ssm_would_refuse(name):
 )
 def test_a_missing_or_wrong_setting_is_named(monkeypatch, changes, said):
     for name, value in changes.items():
-        monkeypatch.setenv(name, value) if value else monkeypatch.delenv(name)
+        if value:
+            monkeypatch.setenv(name, value)
+        else:
+            monkeypatch.delenv(name)
     with pytest.raises(BadInput, match=said):
         Roles()
 

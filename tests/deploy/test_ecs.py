@@ -104,11 +104,9 @@ def test_metrics_are_open_to_the_scraper_alone(monkeypatch):
     assert settings_of(STACK, monkeypatch).listen_address == ("127.0.0.1", 9464)
     scraped = Stack(ScraperSecurityGroup="sg-0b", CloudMapNamespace="ns-0a")
     rule = scraped["MetricsIngress"]
-    assert (rule["SourceSecurityGroupId"], rule["FromPort"], rule["ToPort"]) == (
-        "sg-0b",
-        9464,
-        9464,
-    )
+    assert rule["SourceSecurityGroupId"] == "sg-0b"
+    assert rule["FromPort"] == 9464
+    assert rule["ToPort"] == 9464
     assert settings_of(scraped, monkeypatch).listen_address == ("0.0.0.0", 9464)
     assert scraped["Service"]["ServiceRegistries"] == [{"RegistryArn": scraped.ref("DnsName.Arn")}]
 

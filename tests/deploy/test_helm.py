@@ -89,10 +89,8 @@ def test_the_pod_meets_pod_security_restricted(name):
     spec = release(name).pod["spec"]
     assert not {"hostNetwork", "hostPID", "hostIPC", "initContainers"} & spec.keys()
     context = spec["securityContext"]
-    assert (context["runAsNonRoot"], context["seccompProfile"]) == (
-        True,
-        {"type": "RuntimeDefault"},
-    )
+    assert context["runAsNonRoot"] is True
+    assert context["seccompProfile"] == {"type": "RuntimeDefault"}
     assert context.get("runAsUser") == (None if name == "openshift" else 10001)
     assert not {"sysctls", "seLinuxOptions", "appArmorProfile"} & context.keys()
     allowed = {"name", "configMap", "emptyDir", "persistentVolumeClaim", "projected", "secret"}

@@ -156,7 +156,8 @@ def test_a_harmless_or_accepted_rule_is_rendered(values):
 
 
 def test_the_notes_pin_a_key_that_the_agent_accepts(kube, release, vault, tmp_path):
-    program("kubectl"), program("openssl")
+    program("kubectl")
+    program("openssl")
     script = textwrap.dedent(re.search(r"kubectl alone:\n\n(.*?)\n\n", release.notes, re.S)[1])
     env = {"PATH": os.environ["PATH"], "HOME": str(tmp_path)} | kube.env
     subprocess.run([program("bash"), "-ec", script], cwd=tmp_path, env=env, check=True)

@@ -107,20 +107,13 @@ signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGTERM, signal.SIGCHLD])
 os.set_inheritable(os.open("/", os.O_RDONLY), True)
 body = b"echo $VAR_A ${#VAR_A}; ls /proc/self/fd; exec grep -E 'Sig(Blk|Ign)' /proc/self/status"
 runner = Runner.child([])
-runner.start(Job(body, {"VAR_A": "Zo\xeb"}, {}, 60)).collect(lambda b: os.write(1, b), print)
+runner.start(Job(body, {"VAR_A": "\xe9t\xe9"}, {}, 60)).collect(lambda b: os.write(1, b), print)
 runner.close()
 """
     printed = subprocess.check_output([sys.executable, "-c", agent], env=ASCII_ONLY)
     # Descriptor 3 is the listing's own.
-    assert printed.decode().split() == [
-        "Zoë",
-        "3",
-        *"0123",
-        "SigBlk:",
-        "0" * 16,
-        "SigIgn:",
-        "0" * 16,
-    ]
+    expected = ["été", "3", *"0123", "SigBlk:", "0" * 16, "SigIgn:", "0" * 16]
+    assert printed.decode().split() == expected
 
 
 @on(ROOT_LANDLOCK, LANDLOCK_ONLY, NEITHER)

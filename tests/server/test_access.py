@@ -1,5 +1,7 @@
 """Who may call what, and the limit on those who show no good token."""
 
+from dataclasses import replace
+
 import pytest
 import structlog.testing
 from fastapi.routing import iter_route_contexts
@@ -51,11 +53,10 @@ ROUTES = {
 
 
 @pytest.fixture(autouse=True)
-def clock(plane, monkeypatch):
+def clock(plane):
     """Each test has a fresh limit, on a clock that only the test moves."""
-    now = [0.0]
-    for name, value in vars(throttle.Throttle(lambda: now[0])).items():
-        monkeypatch.setattr(plane.app.state.services.throttle, name, value)
+    now, state = [0.0], plane.app.state
+    state.services = replace(state.services, throttle=throttle.Throttle(lambda: now[0]))
     return now
 
 

@@ -56,7 +56,9 @@ def test_a_body_of_no_stated_length_is_limited_too(site):
 def variations(value):
     """The value with each of its parts in turn replaced by something odd."""
     yield from ODD_VALUES
-    for key in value if isinstance(value, dict) else range(isinstance(value, list) and len(value)):
+    if not isinstance(value, dict | list):
+        return
+    for key in value if isinstance(value, dict) else range(len(value)):
         for odd in variations(value[key]):
             changed = copy.copy(value)
             changed[key] = odd

@@ -129,9 +129,8 @@ class Vendor:
         request = self._new_request()
         own = self._own_key.approve(request, at=request["createdAt"])
         consents = [own, *self._consents[None]]
-        for real in self._world.customer.signed.values():
+        if real := next(iter(self._world.customer.signed.values()), None):
             payload = statement_of(own) | {name: real[name] for name in ("signer", "signerKey")}
             signature = own["signatures"][0] | {"keyid": real["signer"]}
             consents.append({**own, "payload": b64(canonical(payload)), "signatures": [signature]})
-            break
         return {"commands": [*items, item(request, *consents)]}

@@ -57,9 +57,11 @@ class World:
         self.kernel.sleep(self.random.uniform(1, 25) if slow else self.random.uniform(0, 0.05))
 
     def later(self, effect):
-        self.kernel.spawn(
-            lambda: (self.kernel.sleep(self.random.uniform(0, 9)), effect()), Process()
-        )
+        def after_a_while():
+            self.kernel.sleep(self.random.uniform(0, 9))
+            effect()
+
+        self.kernel.spawn(after_a_while, Process())
 
     def put(self, name, data):
         self.oracle.on_put(name, data)

@@ -29,11 +29,9 @@ def test_the_default_is_in_the_state_folder(monkeypatch, tmp_path):
 def test_objects_are_private_files_that_the_control_plane_relays(store):
     store.create("log/a/0", b"x")
     store.write("output/b", b"x")
-    assert (store.bucket, store.key("output/b"), store.link("output/b")) == (
-        "local",
-        "output/b",
-        None,
-    )
+    assert store.bucket == "local"
+    assert store.key("output/b") == "output/b"
+    assert store.link("output/b") is None
     assert files_in(store.root) == ["log/a/0", "output/b"]
     assert not any(path.stat().st_mode & 0o077 for path in [store.root, *store.root.rglob("*")])
 
@@ -41,7 +39,10 @@ def test_objects_are_private_files_that_the_control_plane_relays(store):
 @pytest.mark.parametrize("read", ["read", "stream", "names"])
 @pytest.mark.parametrize("fault", ["dead link", "file"])
 def test_a_failed_read_is_never_empty(store, read, fault):
-    store.root.touch() if fault == "file" else store.root.symlink_to("gone")
+    if fault == "file":
+        store.root.touch()
+    else:
+        store.root.symlink_to("gone")
     arguments = {"read": ["log/0", 1], "stream": ["log/0"], "names": ["log/"]}[read]
     with pytest.raises(StoreUnavailable) as failure:
         list(getattr(store, read)(*arguments))

@@ -1,4 +1,4 @@
-"""HTTP messages past every limit, and a launcher that caps memory and CPU for who reads them."""
+"""HTTP messages past every limit, and a launcher that caps their reader's memory and CPU."""
 
 import gzip
 import itertools

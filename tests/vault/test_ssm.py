@@ -69,22 +69,22 @@ def test_a_listing_that_goes_in_circles_ends(vault, proxy):
 def test_a_secure_string_is_decrypted_once_for_each_value(vault, proxy, put):
     put("revoked/x", b"never decrypted")
     for pem in (Signer().pem, Signer().pem):
-        put("pins/alice", pem)
+        put("pins/security", pem)
         proxy.expect()
-        assert vault.read_trust() == vault.read_trust() == {"pins/alice": pem, "revoked/x": b""}
+        assert vault.read_trust() == vault.read_trust() == {"pins/security": pem, "revoked/x": b""}
         assert proxy.calls == [LIST, "GetParameter", LIST]
         assert json.loads(proxy.bodies[0])["WithDecryption"] is False
 
 
 def test_what_cannot_be_decrypted_allows_nothing_and_spares_the_rest(vault, proxy, put, caplog):
     grant = new_id("grant")
-    put("pins/bob", Signer().pem, "String")
+    put("pins/on-call", Signer().pem, "String")
     for name, value in {"pins/a": Signer().pem, "policy": b"{}", f"grants/{grant}": b"0"}.items():
         put(name, value)
     proxy.expect(passes, DENIED, DENIED, json_error("InvalidKeyId"))
     vault.read_trust()
     trust = read_trust(vault.read_trust())
-    assert (list(trust.pins), set(trust.problems)) == (["bob"], {"pins/a", "policy"})
+    assert (list(trust.pins), set(trust.problems)) == (["on-call"], {"pins/a", "policy"})
     assert (trust.policy, trust.grants) == (None, {grant: "(unreadable)"})
     assert proxy.calls.count("GetParameter") == 3
     assert "/trust/pins/a" in caplog.text
@@ -92,18 +92,18 @@ def test_what_cannot_be_decrypted_allows_nothing_and_spares_the_rest(vault, prox
 
 def test_a_mended_policy_takes_effect_and_an_outage_is_no_denial(vault, proxy, put, monkeypatch):
     monkeypatch.setattr(ssm, "DENIAL_SECONDS", 0)
-    put("pins/alice", pem := Signer().pem)
+    put("pins/security", pem := Signer().pem)
     proxy.expect(passes, DENIED, passes, *always(THROTTLED))
-    assert vault.read_trust() != {"pins/alice": pem}
+    assert vault.read_trust() != {"pins/security": pem}
     with pytest.raises(VaultUnavailable, match="busy"):
         vault.read_trust()
-    assert vault.read_trust() == {"pins/alice": pem}
+    assert vault.read_trust() == {"pins/security": pem}
 
 
 def test_a_pin_too_deep_to_be_unpinned_does_not_count(vault, put):
-    put("pins/team/alice", Signer().pem, "String")
+    put("pins/team/security", Signer().pem, "String")
     trust = read_trust(vault.read_trust())
-    assert (trust.pins, list(trust.problems)) == ({}, ["pins/team/alice"])
+    assert (trust.pins, list(trust.problems)) == ({}, ["pins/team/security"])
 
 
 def test_a_neighbour_is_no_part_of_the_vault(vault, ssm_address):
@@ -145,8 +145,6 @@ def test_two_agents_that_mint_at_once_agree_though_a_reply_is_lost(ssm_address, 
     proxy.expect(waits_for_the_other, waits_for_the_other, loses_the_reply)
     with ThreadPoolExecutor(2) as pool:
         first, second = pool.map(load_or_mint, vaults)
-    assert (first.key.to_pem(), first.sealing_secret) == (
-        second.key.to_pem(),
-        second.sealing_secret,
-    )
+    assert first.key.to_pem() == second.key.to_pem()
+    assert first.sealing_secret == second.sealing_secret
     assert proxy.calls.count("PutParameter") == 3

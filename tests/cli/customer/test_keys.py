@@ -70,7 +70,9 @@ def test_a_key_is_not_made_where_the_agent_reads(desk, tmp_path, place):
     ids=["none", "public", "binary", "empty"],
 )
 def test_a_key_that_cannot_sign(desk, content, words):
-    desk.key.unlink() if content is None else desk.key.write_bytes(content)
+    desk.key.unlink()
+    if content is not None:
+        desk.key.write_bytes(content)
     assert words in desk.refused("approve", desk.link, "--yes", status=2)
 
 

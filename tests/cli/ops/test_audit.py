@@ -47,4 +47,5 @@ def test_blobs_are_fetched_and_hashed_as_checks(site, ops, monkeypatch):
     assert "[OK] stdout\n[OK] stderr" in verify()
     monkeypatch.setattr(Client, "blob", lambda *_: [b"err"])
     out = verify(1)
-    assert ("[FAIL] stdout (A2)" in out, "[OK] stderr" in out) == (True, True)
+    assert "[FAIL] stdout (A2)" in out
+    assert "[OK] stderr" in out

@@ -58,7 +58,8 @@ def test_install_create_prints_settings_that_work(ops, plane):
 def test_the_printed_commands_render_the_chart_and_fill_the_stack(plane):
     from helm_python import parse_set_string_values
 
-    created = plane.post("/installs", {"appName": "shop", "customerName": "O'Neil"}, 201)
+    names = {"appName": "shop", "customerName": "Centre d'Opérations"}
+    created = plane.post("/installs", names, 201)
     install = CreatedInstall.from_value(created | {"controlPlane": AWKWARD_URL})
     script = setup.settings(install) + setup.helm(install, *IMAGES)
     calls = calls_of(script + setup.cloud_formation(install, *IMAGES))
@@ -123,13 +124,18 @@ def test_install_list_follows_pages_and_flags_a_changed_key(ops, plane, monkeypa
 
 
 def test_an_install_token_is_swapped_with_no_gap_or_cut_off_at_once(ops, site):
+    def push_with(token, status):
+        site.token = token
+        site.push(status=status)
+
     first, rotate = site.token, ("install", "rotate-token", *site.flags)
     second = ops(*rotate).out.strip()
-    for site.token in (first, second):
-        site.push()
+    push_with(first, 200)
+    push_with(second, 200)
     third = json.loads(ops(*rotate, "--overlap", "0", *JSON).out)["installToken"]
-    for site.token, answer in (first, 401), (second, 401), (third, 200):
-        site.push(status=answer)
+    push_with(first, 401)
+    push_with(second, 401)
+    push_with(third, 200)
 
 
 def test_a_control_plane_that_is_down_is_status_2(ops):

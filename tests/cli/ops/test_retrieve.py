@@ -89,7 +89,8 @@ def test_a_record_that_does_not_verify_gives_no_output(site, fetch):
     site.push([site.appliance.output_approval(request, output, for_other_output)])
     site.upload(output)
     done = fetch(request, status=1)
-    assert (done.out, "does not verify" in done.err) == ("", True)
+    assert done.out == ""
+    assert "does not verify" in done.err
 
 
 def test_output_is_shown_only_under_the_keys_that_are_expected(site, fetch):
@@ -98,7 +99,8 @@ def test_output_is_shown_only_under_the_keys_that_are_expected(site, fetch):
     for flag, party in keys.items():
         assert fetch(request, flag, party.fingerprint).out == "secret"
         refused = fetch(request, flag, "0" * 64, status=1)
-        assert (refused.out, "does not verify" in refused.err) == ("", True)
+        assert refused.out == ""
+        assert "does not verify" in refused.err
 
 
 @pytest.mark.parametrize("verb", [("retrieve",), ("audit", "verify")])
@@ -114,7 +116,8 @@ def test_another_command_cannot_pass_for_the_one_asked_for(site, ops, monkeypatc
     where = ("--customer-name", site.view({"cmdId": asked})["customerName"])
     for name, cause in ((asked, f"and gave {other}"), ("asked", "has the name job, not asked")):
         done = ops("command", *verb, *where, "--command-name", name, status=1)
-        assert (cause in done.out + done.err, "secret" in done.out) == (True, False)
+        assert cause in done.out + done.err
+        assert "secret" not in done.out
 
 
 def test_a_wait_cannot_end_on_another_command(site, fetch, monkeypatch):
@@ -128,7 +131,8 @@ def test_a_wait_cannot_end_on_another_command(site, fetch, monkeypatch):
 
     monkeypatch.setattr(Api, "call", swapped)
     done = fetch(asked, "--wait", status=1)
-    assert (done.out, f"and gave {other}" in done.err) == ("", True)
+    assert done.out == ""
+    assert f"and gave {other}" in done.err
 
 
 def test_without_a_release_the_reason_is_given(site, fetch):

@@ -155,7 +155,8 @@ def test_terms_are_prefilled_and_checked(reader):
         ({"level": "$(id)"}, "not a level"),
     ]:
         page = reader.post("terms", 400, **form)
-        assert (cause in page, "snippet-grant" in page) == (True, False)
+        assert cause in page
+        assert "snippet-grant" not in page
 
 
 def test_grants_are_listed_with_the_runs_that_the_log_leaves_them(reader):

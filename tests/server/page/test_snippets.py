@@ -6,6 +6,7 @@ import shlex
 import subprocess
 import unicodedata
 from importlib import resources
+from types import SimpleNamespace
 
 import pytest
 
@@ -40,14 +41,14 @@ def with_program(reader, name, script):
 
 def test_an_approval_shows_hostile_text_and_signs_the_bytes_that_it_showed(reader):
     assert "$(id)" not in code_in(reader.page(), "snippet-approve")
-    shown = reader.run("approve", f"Zoë {NASTY}\n{NASTY}\t\x7f\nyes\n")
-    for label in ("| # ", "AT: ", "reason: ", "approver: Zoë "):
+    shown = reader.run("approve", f"Opérations {NASTY}\n{NASTY}\t\x7f\nyes\n")
+    for label in ("| # ", "AT: ", "reason: ", "approver: Opérations "):
         assert label + NASTY_SHOWN in shown
     assert visible(shown, keep_lines=True) == shown
     reader.post("approve", paste=shown)
     (signed,) = map(statement_of, reader.consents())
     assert signed["commandSha256"] == sha256(canonical(reader.request))
-    assert (signed["approver"], signed["reason"]) == (f"Zoë {NASTY}", f"{NASTY}\t\x7f")
+    assert (signed["approver"], signed["reason"]) == (f"Opérations {NASTY}", f"{NASTY}\t\x7f")
 
 
 def test_only_the_script_gets_lines_and_their_count_comes_last(reader):
@@ -94,7 +95,7 @@ def test_an_old_openssl_is_named(reader, version):
 def test_nothing_is_printed_as_a_signature_unless_it_is_one(reader):
     assert "Nothing was signed" in reader.run("approve", "\n\nno\n", status=1)
     assert "Nothing was signed" in reader.run("approve", "", status=1)
-    assert "must be UTF-8" in reader.run("approve", "Zo\udceb\n\nyes\n", status=1)
+    assert "must be UTF-8" in reader.run("approve", "Op\udce9rations\n\nyes\n", status=1)
     assert "over 16 KiB" in reader.run("approve", f"\n{'x' * 17000}\nyes\n", status=1)
     silent = f'[ "$1" = pkeyutl ] && : >"$9" || exec {program("openssl")} "$@"'
     path = with_program(reader, "openssl", silent)
@@ -161,7 +162,8 @@ def test_a_release_shows_the_output_safely_and_refuses_any_that_was_changed(read
         whole = path.read_bytes()
         path.write_bytes(whole + b"x")
         refused = reader.run("release", status=1)
-        assert ("MISMATCH" in refused, "oops" in refused) == (True, False)
+        assert "MISMATCH" in refused
+        assert "oops" not in refused
         path.write_bytes(whole)
 
 
@@ -213,9 +215,7 @@ def test_the_kubernetes_snippets_with_the_real_kubectl(reader, kube):
     reader.report(pins=[])
     pinned = re.search(r"(sha256:\w+) is pinned as (key-\w+)", reader.run("key", "yes\n"))
     assert f"pins.{pinned[2]}:" in trust()
-    reader.site.customer.fingerprint, own = pinned[1], reader.site.customer.fingerprint
-    reader.report()
-    reader.site.customer.fingerprint = own
+    reader.report(pins=[SimpleNamespace(fingerprint=pinned[1])])
     reader.post("approve", paste=reader.run("approve"))
     output = output_of(reader, stdout=b"from the pod")
     assert f"--store {vault} " in code_in(reader.page(), "full-release")
