@@ -2,6 +2,7 @@ import pytest
 
 from keyturn.agent.credentials import Credentials, Minted
 from keyturn.agent.settings import load_settings
+from tests.support.agent import REQUIRED
 from tests.support.parties import new_id
 
 ROLE = "arn:aws:iam::123456789012:role/reader"
@@ -27,19 +28,16 @@ def test_credentials_that_cannot_be_minted_mean_failed_to_start(lab, kube, monke
     worker = lab.worker(service_accounts="ReadOnly=nowhere/nobody").settle()
     request = lab.submit()
     worker.settle()
-    assert (lab.statement("outputIntegrity", request)["outcome"], lab.runs()) == (
-        "failedToStart",
-        0,
-    )
+    assert lab.statement("outputIntegrity", request)["outcome"] == "failedToStart"
+    assert lab.runs() == 0
     assert lab.output(request)[1].startswith(b"keyturn: not started: no credentials for ReadOnly: ")
 
 
 def test_each_tier_gets_its_own_account(kube, k8s_address):
     namespace = k8s_address.split("/")[2]
     kube.apply([{"kind": "ServiceAccount", "metadata": {"name": n}} for n in "ab"], namespace)
-    given = {"control_plane": "https://vendor.example", "install_id": "a", "install_token": "t"}
     accounts = {"service_accounts": f"ReadOnly={namespace}/a, Admin={namespace}/b"}
-    credentials = Credentials(load_settings(given | accounts))
+    credentials = Credentials(load_settings(REQUIRED | accounts))
     for tier in ("Admin", "ReadOnly"):
         assert list(credentials.mint(tier, new_id("cmd"), 60).files) == [".kube/config"]
     assert [call.name for call, _ in kube.calls[-2:]] == ["b", "a"]
@@ -49,4 +47,5 @@ def test_a_command_whose_credentials_came_late_is_not_started(lab, worker, monke
     monkeypatch.setattr(Credentials, "mint", lambda *_: lab.clock.advance(11) or Minted())
     request = lab.submit()
     worker.settle()
-    assert (b"took too long" in lab.output(request)[1], lab.runs()) == (True, 0)
+    assert b"took too long" in lab.output(request)[1]
+    assert lab.runs() == 0

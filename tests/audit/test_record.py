@@ -7,7 +7,16 @@ import pytest
 from keyturn.audit import verify_record
 from keyturn.protocol.record import Record
 from tests.support import parties
-from tests.support.parties import Appliance, Customer, Output, b64, canonical, new_id, stamp
+from tests.support.parties import (
+    Appliance,
+    Customer,
+    Output,
+    b64,
+    break_signature,
+    canonical,
+    new_id,
+    stamp,
+)
 
 KEY, APPROVAL = "applianceKey", "commandApproval"
 INTEGRITY, RELEASE = "outputIntegrity", "outputApproval"
@@ -48,13 +57,7 @@ class Story:
         return self.customer.grant(self.request, **{"level": "FullyPreApprove"} | fields)
 
     def verify(self, state="Completed", appliance_key=None, customer_keys=(), **fields):
-        record = {
-            "format": 1,
-            "cmdId": self.request["cmdId"],
-            "state": state,
-            "request": b64(canonical(self.request)),
-            "entries": self.entries,
-        }
+        record = parties.record(self.request, state, self.entries)
         return verify_record(
             Record.from_value(record | fields),
             appliance_key=appliance_key,
@@ -85,11 +88,6 @@ def assert_fails(report, name, rule, words):
     assert not any(check.name == name and check.status == "ok" for check in report.checks)
 
 
-def break_signature(envelope):
-    envelope["signatures"][0]["sig"] = b64(bytes(64))
-    return envelope
-
-
 def test_a_manual_run_passes_with_the_three_statements_first(story):
     report = story.complete().verify()
     assert report.ok
@@ -101,7 +99,7 @@ def test_a_manual_run_passes_with_the_three_statements_first(story):
 
 def test_json_gives_each_signer_and_payload_digest_and_no_output_key(story):
     checks = story.complete().verify().as_json()["checks"]
-    for check, entry in zip(checks, story.entries[1:], strict=False):
+    for check, entry in zip(checks[:3], story.entries[1:], strict=True):
         assert check["signer"] == story.appliance.fingerprint
         assert check["payloadSha256"] == parties.digest_of(entry["statement"])
         assert [(c["signer"], c["payloadSha256"]) for c in check["consents"]] == [
@@ -168,12 +166,20 @@ def test_A1_an_entry_with_other_ids(story, ids):
     assert_fails(report, INTEGRITY, "A1", "another install or appliance")
 
 
-@pytest.mark.parametrize("payload", [b"{", b"[]", b'{"type":[]}', b'{"type":"commandDecision"}'])
-def test_A1_an_entry_that_is_no_log_statement(story, payload):
+@pytest.mark.parametrize(
+    ("payload", "words"),
+    [
+        (b"{", "not JSON"),
+        (b"[]", "type: must be applianceKey"),
+        (b'{"type":[]}', "type: must be applianceKey"),
+        (b'{"type":"commandDecision"}', "type: must be applianceKey"),
+    ],
+)
+def test_A1_an_entry_that_is_no_log_statement(story, payload, words):
     story.complete().entries.append(
         story.entries[0] | {"statement": story.appliance.sign_bytes(payload)}
     )
-    assert_fails(story.verify(), "entry", "A1", "")
+    assert_fails(story.verify(), "entry", "A1", words)
 
 
 def test_A2_the_record_shows_another_request_than_the_entry(story):
@@ -363,11 +369,7 @@ def test_A4_a_withheld_output_keeps_its_key(story):
     ],
 )
 def test_A4_the_blobs_are_this_commands(story, old, new, ok):
-    output = story.output
-    joined = output.joined.replace(old, new)
-    cmd_id = story.request["cmdId"].encode()
-    output.sealed = bytes(12) + parties.AESGCM(output.key).encrypt(bytes(12), joined, cmd_id)
-    output.sha256, output.release_sha256 = parties.sha256(joined), parties.sha256(b"0" + joined)
+    story.output.seal(story.output.joined.replace(old, new))
     report = story.complete().verify()
     assert [check.rule for check in report.failures] == ([] if ok else ["A4"])
 

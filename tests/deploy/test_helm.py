@@ -89,10 +89,8 @@ def test_the_pod_meets_pod_security_restricted(name):
     spec = release(name).pod["spec"]
     assert not {"hostNetwork", "hostPID", "hostIPC", "initContainers"} & spec.keys()
     context = spec["securityContext"]
-    assert (context["runAsNonRoot"], context["seccompProfile"]) == (
-        True,
-        {"type": "RuntimeDefault"},
-    )
+    assert context["runAsNonRoot"] is True
+    assert context["seccompProfile"] == {"type": "RuntimeDefault"}
     assert context.get("runAsUser") == (None if name == "openshift" else 10001)
     assert not {"sysctls", "seLinuxOptions", "appArmorProfile"} & context.keys()
     allowed = {"name", "configMap", "emptyDir", "persistentVolumeClaim", "projected", "secret"}
@@ -215,3 +213,11 @@ def test_the_chart_has_the_packages_version():
 def test_bad_values_stop_the_render(values, reason):
     with pytest.raises(helm_python.HelmError, match=re.escape(reason)):
         Release(values)
+
+
+def test_each_example_of_values_in_the_manual_renders():
+    manual = (CHART.parent / "docs/kubernetes.md").read_text()
+    examples = re.findall(r"```yaml\n(.*?)```", manual, re.S)
+    assert len(examples) == 3
+    for example in examples:
+        assert Release(yaml.safe_load(example)).one("Deployment")["metadata"]["name"] == "keyturn"

@@ -1,21 +1,13 @@
 import shutil
-import tempfile
-from contextlib import closing, contextmanager
+from contextlib import closing
 from pathlib import Path
 
 import pytest
 
 import keyturn
 from keyturn.runner.client import Runner
-from tests.runner.rig import Rig
-
-
-@contextmanager
-def public_directory():
-    """Unlike tmp_path, it is open to other users, and short enough for a socket's name."""
-    with tempfile.TemporaryDirectory(dir="/tmp") as name:
-        Path(name).chmod(0o755)
-        yield Path(name).resolve()
+from tests.support.disks import public_directory
+from tests.support.runners import RunnerRig
 
 
 @pytest.fixture(scope="session")
@@ -29,7 +21,7 @@ def public_source():
 
 @pytest.fixture
 def rig(public_source):
-    with public_directory() as path, Rig(path, public_source) as rig:
+    with public_directory() as path, RunnerRig(path, public_source) as rig:
         yield rig
 
 

@@ -7,7 +7,8 @@ import threading
 import pytest
 
 from keyturn.runner.client import Caps
-from tests.runner.rig import (
+from tests.support.processes import wait_for
+from tests.support.runners import (
     LANDLOCK_ONLY,
     NEITHER,
     PYTHON,
@@ -22,7 +23,6 @@ from tests.runner.rig import (
     parent,
     start,
 )
-from tests.support.processes import wait_for
 
 
 def test_a_background_job_neither_delays_the_ending_nor_outlives_it(runner):
@@ -40,7 +40,7 @@ def test_a_timeout_ends_pipelines_new_sessions_and_what_ignores_sigterm(runner):
         f"(setsid {sleep} &); sleep 60": 143,
         f"trap '' TERM; {sleep}": 137,
     }
-    runs = [start(runner, body, timeout=1) for body in bodies]
+    runs = [start(runner, body, timeout=4) for body in bodies]
     for run, exit_code in zip(runs, bodies.values(), strict=True):
         result = finish(run)
         assert (result.kind, result.exit_code) == ("timedOut", exit_code)

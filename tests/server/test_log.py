@@ -3,7 +3,7 @@ import copy
 import pytest
 
 from tests.support import parties
-from tests.support.parties import Appliance, Output, b64, canonical, statement_of
+from tests.support.parties import Appliance, Output, b64, break_signature, canonical, statement_of
 from tests.support.server import Install
 
 
@@ -56,7 +56,7 @@ def test_a_log_that_lacks_entry_0_registers_nothing(site):
 @pytest.mark.parametrize(
     "fault",
     [
-        lambda entry: entry["statement"]["signatures"][0].update(sig=b64(bytes(64))),
+        lambda entry: break_signature(entry["statement"]),
         lambda entry: entry.update(sealed=b64(b"other")),
         lambda entry: entry.update(request=b64(b"{}")),
     ],
@@ -162,3 +162,9 @@ def test_a_rebuilt_command_from_the_end_of_the_calendar_can_have_a_link(site):
     site.start(request)
     link = site.plane.post(f"/commands/{request['cmdId']}/link")["link"]
     assert site.plane.http.get(f"{link}/command").json()["record"] == site.record(request)
+
+
+def test_a_log_is_served_only_below_its_own_install(site):
+    other = Install(site.plane)
+    site.plane.get(f"/installs/{other.id}/appliances/{other.appliance.id}/log")
+    site.plane.get(f"/installs/{site.id}/appliances/{other.appliance.id}/log", 404)

@@ -10,6 +10,7 @@ import inspect
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
+from pathlib import Path
 
 import httpx
 import pytest
@@ -22,21 +23,33 @@ from tests.server import test_database
 from tests.support.agent import Agent
 from tests.support.parties import item
 from tests.support.postgres import PASSWORD, Postgres
-from tests.support.processes import Daemon, free_port, wait_for
-from tests.support.server import ControlPlane, Install, Remote, bearer, site_fixture
+from tests.support.processes import Server, wait_for
+from tests.support.server import ControlPlane, Install, Remote, bearer
 from tests.support.site import Site
 
-AGAIN = ("catalogue", "consents", "log", "output", "poll", "restore", "submit", "tokens")
 OUR_CONNECTIONS = "pg_stat_activity WHERE application_name = 'keyturn'"
 ON_DATABASE = {"site", "plane", "copy_database"}
+FIXTURE = type(test_database.database)
+# These are about HTTP, SQLite's own files or the start. Every other file here runs again.
+ONCE = {"access", "api", "database", "replicas", "run"}
+TOPICS = {path.stem.removeprefix("test_") for path in Path(__file__).parent.glob("test_*.py")}
 
-# Their tests that use a database, and their fixtures. Those below replace any of the same name.
-for topic in AGAIN:
-    for name, member in vars(importlib.import_module(f"tests.server.test_{topic}")).items():
-        if isinstance(member, type(site_fixture)):
-            globals()[name] = member
-        elif name.startswith("test_") and ON_DATABASE & set(inspect.signature(member).parameters):
-            globals()[f"test_{topic}_{name.removeprefix('test_')}"] = member
+
+def borrowed_from(topic):
+    """Its fixtures, and its tests that use a database, by the names that they have here."""
+    members = vars(importlib.import_module(f"tests.server.test_{topic}")).items()
+    tests = {
+        f"test_{topic}_{name.removeprefix('test_')}": member
+        for name, member in members
+        if name.startswith("test_") and ON_DATABASE & set(inspect.signature(member).parameters)
+    }
+    assert tests, f"no test in test_{topic}.py uses a database: name it in ONCE"
+    return tests | {name: member for name, member in members if isinstance(member, FIXTURE)}
+
+
+# The fixtures below replace any of the same name.
+for topic in sorted(TOPICS - ONCE):
+    globals().update(borrowed_from(topic))
 
 
 @pytest.fixture(scope="module")
@@ -98,13 +111,14 @@ def test_no_message_holds_the_password(postgres, url):
 def test_waiting_polls_hold_no_thread_or_connection_and_any_replica_wakes_them(
     postgres, site, twin
 ):
-    polls = 30
+    polls, before = 30, set(threading.enumerate())
     with ThreadPoolExecutor(polls, "caller") as pool:
         held = [pool.submit(through(twin, site).poll, wait=60) for _ in range(polls)]
         wait_for(lambda: len(twin.database.wakeups._listeners.get(site.id, ())) == polls)
         busy = f"SELECT 1 FROM {OUR_CONNECTIONS} AND state <> 'idle'"
         wait_for(lambda: not postgres.ask(busy))
-        assert sum(not each.name.startswith("caller") for each in threading.enumerate()) < polls
+        started = set(threading.enumerate()) - before
+        assert sum(not each.name.startswith("caller") for each in started) < polls / 2
         request = site.create()
         assert [poll.result(30)["commands"] for poll in held] == [[item(request)]] * polls
 
@@ -138,13 +152,14 @@ def test_a_writer_waits_for_the_one_before_it_in_the_same_install_only(postgres,
         finish.wait(25)
 
     with ThreadPoolExecutor() as pool:
-        pool.submit(asyncio.run, twin.database.write(slow))
+        writing = pool.submit(asyncio.run, twin.database.write(slow))
         assert locked.wait(30)
         creating = pool.submit(site.create)
         wait_for(lambda: postgres.ask("SELECT 1 FROM pg_locks WHERE NOT granted"))
         Install(site.plane).create()
         assert not creating.done()
         finish.set()
+        writing.result(30)
         assert site.item(creating.result(30))
 
 
@@ -182,18 +197,12 @@ def test_one_of_several_calls_for_the_same_new_install_wins(plane, twin):
 def test_one_process_wakes_an_agent_that_polls_another_and_killing_it_loses_nothing(
     plane, tmp_path
 ):
-    def start(port):
-        env = {"KEYTURN_DATABASE": plane.database_url, "KEYTURN_BLOBS": str(tmp_path / "blobs")}
-        flags = ("--listen", f"127.0.0.1:{port}")
-        daemon = Daemon("server", "run", *flags, log_path=tmp_path / f"{port}.log", env=env)
-        stack.callback(daemon.kill)
-        return daemon
-
+    env = {"KEYTURN_DATABASE": plane.database_url, "KEYTURN_BLOBS": str(tmp_path / "blobs")}
     with ExitStack() as stack:
-        ports = [free_port(), free_port()]
-        daemons = [start(port) for port in ports]
-        wait_for(lambda: all("listening" in daemon.log() for daemon in daemons))
-        vendors, agents = (Remote(f"http://127.0.0.1:{port}", plane.token) for port in ports)
+        servers = [Server(tmp_path / name, env) for name in ("vendors.log", "agents.log")]
+        for server in servers:
+            stack.callback(server.kill)
+        vendors, agents = (Remote(server.url, plane.token) for server in servers)
         for remote in (vendors, agents):
             stack.enter_context(remote.http)
         site, customer = Install(vendors), Site(tmp_path)
@@ -214,7 +223,7 @@ def test_one_process_wakes_an_agent_that_polls_another_and_killing_it_loses_noth
         site.consent(first, customer.grant(first, level="FullyPreApprove", maxRuns=9))
         assert site.view(first, wait=40)["closed"]
         requests = [first, *(site.create() for _ in range(4))]
-        daemons[0].kill()
+        servers[0].kill()
         with pytest.raises(httpx.TransportError):
             site.view(first)
         for request in requests:

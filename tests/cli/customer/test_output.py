@@ -6,8 +6,7 @@ import pytest
 
 from keyturn.customer.review import SHOWN_BYTES
 from tests.support import parties
-from tests.support.desk import desk_fixture  # noqa: F401
-from tests.support.parties import Output, b64
+from tests.support.parties import Output, break_signature
 
 DAMAGE = {
     "changed": lambda path: path.write_bytes(path.read_bytes()[:-1] + b"?"),
@@ -34,10 +33,17 @@ def test_review_makes_every_byte_visible_and_needs_no_key(desk):
 
 def test_review_saves_the_exact_bytes_and_overwrites_nothing(desk, tmp_path):
     desk.run(b"\xff\x00\xc3", b"")
-    desk.keyturn("review", desk.link, "--save", tmp_path / "new")
-    saved = {path.name: path.read_bytes() for path in (tmp_path / "new").iterdir()}
-    assert saved == {"stdout": b"\xff\x00\xc3", "stderr": b""}
-    assert "exists" in desk.refused("review", desk.link, "--save", tmp_path / "new", status=2)
+    folder = tmp_path / "new"
+
+    def saved():
+        return {path.name: path.read_bytes() for path in folder.iterdir()}
+
+    desk.keyturn("review", desk.link, "--save", folder)
+    assert saved() == {"stdout": b"\xff\x00\xc3", "stderr": b""}
+    (folder / "stdout").unlink()
+    (folder / "stderr").write_bytes(b"my notes")
+    assert "exists" in desk.refused("review", desk.link, "--save", folder, status=2)
+    assert saved() == {"stderr": b"my notes"}
 
 
 def test_release_signs_the_digest_of_what_it_showed(desk):
@@ -115,7 +121,7 @@ def test_there_is_nothing_to_decide_whatever_the_link_says(desk, command):
 
 def forged(desk):
     entry = desk.appliance.entries[2]
-    entry["statement"]["signatures"][0]["sig"] = b64(bytes(64))
+    break_signature(entry["statement"])
     return entry
 
 

@@ -2,7 +2,6 @@ import base64
 import json
 import os
 import sys
-import threading
 from concurrent.futures import ThreadPoolExecutor
 from http.server import BaseHTTPRequestHandler, HTTPServer
 
@@ -12,18 +11,10 @@ from keyturn.ops import progress, retrieve
 from keyturn.ops.api import Api
 from keyturn.ops.client import ControlPlane as Client
 from keyturn.protocol.codes import in_words
+from tests.support.loopback import serving
 from tests.support.parties import Output, sha256
 from tests.support.processes import wait_for
-from tests.support.server import (  # noqa: F401
-    ControlPlane,
-    Install,
-    ops_fixture,
-    plane_fixture,
-    s3_output,
-    site_fixture,
-    status,
-    verdict,
-)
+from tests.support.server import ControlPlane, Install, s3_output, status, verdict
 
 
 class _Objects(BaseHTTPRequestHandler):
@@ -41,14 +32,10 @@ class _Objects(BaseHTTPRequestHandler):
 @pytest.fixture
 def bucket():
     """Stands in for presigned URLs: it serves `objects`, and anything else has lapsed."""
-    with HTTPServer(("127.0.0.1", 0), _Objects) as server:
+    with serving(HTTPServer(("127.0.0.1", 0), _Objects)) as server:
         server.objects, server.headers = {}, []
         server.url = f"http://127.0.0.1:{server.server_port}"
-        thread = threading.Thread(target=server.serve_forever, args=(0.005,))
-        thread.start()
         yield server
-        server.shutdown()
-        thread.join()
 
 
 @pytest.fixture
@@ -102,7 +89,8 @@ def test_a_record_that_does_not_verify_gives_no_output(site, fetch):
     site.push([site.appliance.output_approval(request, output, for_other_output)])
     site.upload(output)
     done = fetch(request, status=1)
-    assert (done.out, "does not verify" in done.err) == ("", True)
+    assert done.out == ""
+    assert "does not verify" in done.err
 
 
 def test_output_is_shown_only_under_the_keys_that_are_expected(site, fetch):
@@ -111,7 +99,8 @@ def test_output_is_shown_only_under_the_keys_that_are_expected(site, fetch):
     for flag, party in keys.items():
         assert fetch(request, flag, party.fingerprint).out == "secret"
         refused = fetch(request, flag, "0" * 64, status=1)
-        assert (refused.out, "does not verify" in refused.err) == ("", True)
+        assert refused.out == ""
+        assert "does not verify" in refused.err
 
 
 @pytest.mark.parametrize("verb", [("retrieve",), ("audit", "verify")])
@@ -127,7 +116,8 @@ def test_another_command_cannot_pass_for_the_one_asked_for(site, ops, monkeypatc
     where = ("--customer-name", site.view({"cmdId": asked})["customerName"])
     for name, cause in ((asked, f"and gave {other}"), ("asked", "has the name job, not asked")):
         done = ops("command", *verb, *where, "--command-name", name, status=1)
-        assert (cause in done.out + done.err, "secret" in done.out) == (True, False)
+        assert cause in done.out + done.err
+        assert "secret" not in done.out
 
 
 def test_a_wait_cannot_end_on_another_command(site, fetch, monkeypatch):
@@ -141,7 +131,8 @@ def test_a_wait_cannot_end_on_another_command(site, fetch, monkeypatch):
 
     monkeypatch.setattr(Api, "call", swapped)
     done = fetch(asked, "--wait", status=1)
-    assert (done.out, f"and gave {other}" in done.err) == ("", True)
+    assert done.out == ""
+    assert f"and gave {other}" in done.err
 
 
 def test_without_a_release_the_reason_is_given(site, fetch):
@@ -225,8 +216,9 @@ def test_s3_output_comes_by_its_own_url_and_then_by_fresh_links(site, fetch, buc
 
     bucket.objects = {"/o?a=%2F": b"hi\n", "/e": b""}
     with ThreadPoolExecutor() as pool:
-        pool.submit(answer)
+        answering = pool.submit(answer)
         assert fetch(request).out == "hi\n"
+        answering.result(30)
     assert fetch(request).out == "hi\n"
     bucket.objects["/o?a=%2F"] = b"ho\n"
     assert fetch(request, status=1).out == ""
