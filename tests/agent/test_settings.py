@@ -56,8 +56,14 @@ def test_a_bad_setting_is_named(name, value):
 
 
 def test_every_missing_setting_is_named_at_once():
-    with pytest.raises(BadInput, match=r"KEYTURN_CONTROL_PLANE: not set.*KEYTURN_INSTALL_ID"):
+    with pytest.raises(BadInput, match=r"CONTROL_PLANE: not set.*INSTALL_ID.*INSTALL_TOKEN"):
         load_settings({})
+
+
+def test_a_token_given_in_both_ways_is_refused_unquoted():
+    with pytest.raises(BadInput, match="not both") as refusal:
+        load_settings(REQUIRED | {"install_token": "secret", "install_token_file": "token"})
+    assert "secret" not in str(refusal.value)
 
 
 def token_in(path):

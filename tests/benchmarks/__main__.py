@@ -6,6 +6,7 @@ from contextlib import ExitStack
 from importlib import import_module
 from pathlib import Path
 
+from tests.benchmarks.measure import noting_steal
 from tests.support.environment import seal_environment
 
 PARTS = ("round_trip", "agent_alone", "long_log", "footprint")
@@ -15,4 +16,5 @@ if __name__ == "__main__":
         with ExitStack() as cleanup:
             root = Path(cleanup.enter_context(tempfile.TemporaryDirectory(prefix="keyturn-bench-")))
             seal_environment(root)
-            import_module(f"tests.benchmarks.{part}").main(root, cleanup)
+            with noting_steal(part):
+                import_module(f"tests.benchmarks.{part}").main(root, cleanup)

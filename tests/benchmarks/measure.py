@@ -4,6 +4,7 @@ import os
 import re
 import subprocess
 import time
+from contextlib import contextmanager
 from pathlib import Path
 from statistics import median
 
@@ -42,6 +43,20 @@ def cpu_ticks_ms(pid):
     """Of all its threads and reaped children, to the clock tick."""
     fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
     return 1000 * sum(map(int, fields[11:15])) / os.sysconf("SC_CLK_TCK")
+
+
+def machine_ticks():
+    """All of them, and those that the host of this virtual machine gave to others."""
+    ticks = list(map(int, Path("/proc/stat").read_text().split()[1:9]))
+    return sum(ticks), ticks[-1]
+
+
+@contextmanager
+def noting_steal(what):
+    before = machine_ticks()
+    yield
+    total, stolen = (now - was for now, was in zip(machine_ticks(), before, strict=True))
+    report(f"  CPU time that the host took away during {what}", f"{stolen / total:.0%}")
 
 
 def children(pid):

@@ -30,7 +30,17 @@ def test_the_quick_way_to_canonical_json_agrees_with_the_library(value):
         assert encoding.canonical(value) == expected
 
 
-@pytest.mark.parametrize("value", [2**53, -(2**53), "\ud800", {"\ud800": 1}], ids=ascii)
+@pytest.mark.parametrize("start", ["1e", "1" * 16])
+def test_a_fingerprint_that_begins_like_a_number_still_takes_the_quick_way(start, monkeypatch):
+    monkeypatch.delattr(rfc8785, "dumps")
+    assert encoding.canonical({"a": f"sha256:{start}"}) == b'{"a":"sha256:%s"}' % start.encode()
+
+
+@pytest.mark.parametrize(
+    "value",
+    [{"sha256": 2**53}, {"sha256:": 2**53}, 2**53, -(2**53), "\ud800", {"\ud800": 1}],
+    ids=ascii,
+)
 def test_what_has_no_canonical_form_is_refused(value):
     with pytest.raises(Malformed):
         encoding.canonical(value)

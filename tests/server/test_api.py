@@ -6,6 +6,7 @@ import re
 import socket
 
 import pytest
+from opentelemetry import trace
 
 from keyturn.errors import Unavailable
 from tests.support.parties import template, variable
@@ -118,6 +119,23 @@ def test_a_link_says_what_to_run_and_is_neither_cached_nor_referred(site):
     assert page.headers["content-type"].startswith("text/html")
     assert page.headers["cache-control"] == "no-store"
     assert page.headers["referrer-policy"] == "no-referrer"
+
+
+def test_no_link_reaches_a_tracer_that_was_put_into_the_process(site, monkeypatch):
+    spans = []
+
+    class Collector(trace.TracerProvider, trace.NoOpTracer):
+        def get_tracer(self, *_, **__):
+            return self
+
+        def start_span(self, *arguments, **options):
+            spans.append(options)
+            return super().start_span(*arguments, **options)
+
+    link = site.links[site.create()["cmdId"]]
+    monkeypatch.setattr(trace, "get_tracer_provider", Collector)
+    expect(site.plane.http.get(f"{link}/command"), 200)
+    assert spans == []
 
 
 def test_without_its_database_it_is_alive_and_not_ready(plane, monkeypatch):

@@ -50,6 +50,7 @@ def test_an_inline_command_is_the_template_ad_hoc(site):
         ({"template": "du"}, 400, "no value for the variable FOLDER"),
         ({"template": "du", "vars": {"FOLDER": "tmp"}}, 400, "does not match the pattern /.*"),
         ({"template": "du", "vars": {"FOLDER": "/", "X": ""}}, 400, "no variable X"),
+        ({"template": "du", "vars": {"FOLDR": "/"}}, 400, "FOLDR. Its variables: DEPTH, FOLDER"),
         ({"template": "du", "permissions": "ReadOnly"}, 400, "has the tier ReadWrite"),
         ({"command": ""}, 400, "empty"),
         ({"command": "a\0"}, 400, "NUL"),
