@@ -13,7 +13,7 @@ def test_the_start_of_a_file_is_as_long_as_was_asked_for(tmp_path, size):
 
 def test_a_pipe_whose_writer_is_silent_gives_what_it_has(tmp_path):
     os.mkfifo(pipe := tmp_path / "pipe")
-    with open(os.open(pipe, os.O_RDWR), "wb", buffering=0) as writer:
+    with pipe.open("r+b", buffering=0) as writer:
         writer.write(b"some")
         assert files.read_start(pipe, 100) == b"some"
 

@@ -34,7 +34,7 @@ class Trust:
 
 
 def read_trust(entries: Mapping[str, bytes]) -> Trust:
-    """`entries` is everything below `trust/`, by names such as `pins/security`."""
+    """`entries` is everything below `trust/`, by names such as `pins/ops`."""
     pins, problems = {}, {}
     for name, value in sorted(_below(names.PINS, entries).items()):
         try:

@@ -17,7 +17,7 @@ def checked_name(name: str) -> str:
 
 
 class Vault(Protocol):
-    """Names are those below `trust/`, such as `pins/security`. Every call may raise VaultUnavailable.
+    """Names are those below `trust/`, such as `pins/ops`. Every call may raise VaultUnavailable.
 
     A value longer than `limits.VAULT_ENTRY_BYTES` may come back cut, though still over that limit.
     """
