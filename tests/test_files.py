@@ -11,6 +11,11 @@ def test_the_start_of_a_file_is_as_long_as_was_asked_for(tmp_path, size):
     assert files.read_start(tmp_path / "file", size) == data[:size]
 
 
+def test_a_failed_read_names_the_file(tmp_path):
+    with pytest.raises(IsADirectoryError, match=tmp_path.name):
+        files.read_start(tmp_path, 1)
+
+
 def test_a_pipe_whose_writer_is_silent_gives_what_it_has(tmp_path):
     os.mkfifo(pipe := tmp_path / "pipe")
     with pipe.open("r+b", buffering=0) as writer:
@@ -22,7 +27,7 @@ def test_a_pipe_whose_writer_is_silent_gives_what_it_has(tmp_path):
 def test_nothing_is_known_behind_a_dead_link(tmp_path, missing):
     (tmp_path / "dead").symlink_to("gone")
     (tmp_path / "live").symlink_to(".")
-    files.refuse_dead_link(f"{tmp_path}/live/absent/a")
+    files.refuse_dead_link(f"{tmp_path}/live/{'a/' * 1200}b")
     with pytest.raises(OSError, match="dead is a link to nothing"):
         files.refuse_dead_link(f"{tmp_path}/{missing}")
 

@@ -67,9 +67,13 @@ def read_start(path: AnyPath, size: int) -> bytes:
     """Read at most `size` bytes, with no wait."""
     descriptor, data = os.open(path, os.O_RDONLY | os.O_NONBLOCK), bytearray()
     try:
-        with suppress(BlockingIOError):
-            while chunk := os.read(descriptor, min(size - len(data), _CHUNK_BYTES)):
-                data += chunk
+        while chunk := os.read(descriptor, min(size - len(data), _CHUNK_BYTES)):
+            data += chunk
+    except BlockingIOError:
+        pass
+    except OSError as error:
+        error.filename = os.fspath(path)
+        raise
     finally:
         os.close(descriptor)
     return bytes(data)
@@ -77,14 +81,11 @@ def read_start(path: AnyPath, size: int) -> bytes:
 
 def refuse_dead_link(missing: AnyPath) -> None:
     """For a path that was not found: behind a link to a volume that has gone, nothing is known."""
-    try:
-        mode = os.lstat(missing).st_mode
-    except FileNotFoundError:
-        if (parent := _parent(missing)) != missing:
-            refuse_dead_link(parent)
-    else:
-        if stat.S_ISLNK(mode) and not os.path.exists(missing):
-            raise OSError(errno.ENOLINK, f"{missing} is a link to nothing")
+    path = os.fspath(missing)
+    while (mode := _own_mode(path)) is None and _parent(path) != path:
+        path = _parent(path)
+    if mode and stat.S_ISLNK(mode) and not os.path.exists(path):
+        raise OSError(errno.ENOLINK, f"{path} is a link to nothing")
 
 
 def sync_directory(path: AnyPath) -> None:
@@ -154,6 +155,13 @@ def staged(directory: AnyPath, mode: int = 0o600) -> Iterator[StagedFile]:
         yield file
     finally:
         file.close()
+
+
+def _own_mode(path: str) -> int | None:
+    try:
+        return os.lstat(path).st_mode
+    except FileNotFoundError:
+        return None
 
 
 def _parent(path: AnyPath) -> str:

@@ -37,8 +37,8 @@ class Settings(BaseSettings):
 
     control_plane: str
     install_id: str
-    install_token: SecretStr | None = None
-    install_token_file: Annotated[Path | None, Field(validate_default=True)] = None
+    install_token_file: Path | None = None
+    install_token: Annotated[SecretStr | None, Field(validate_default=True)] = None
     vault: str = Field(default_factory=default_vault)
     store: str = Field(default_factory=default_store)
     kms_key: Annotated[str, Field(max_length=2048)] | None = None
@@ -74,12 +74,15 @@ class Settings(BaseSettings):
             raise ValueError("give the id from your vendor: up to 40 of a-z, 0-9 and inner hyphens")
         return value
 
-    @field_validator("install_token_file")
+    @field_validator("install_token")
     @classmethod
-    def _check_one_token(cls, file: Path | None, others: ValidationInfo) -> Path | None:
-        if (others.data.get("install_token") is None) == (file is None):
-            raise ValueError("set either this or KEYTURN_INSTALL_TOKEN, and not both")
-        return file
+    def _check_one_token(cls, token: SecretStr | None, others: ValidationInfo) -> SecretStr | None:
+        file = others.data.get("install_token_file")
+        if token is None and file is None:
+            raise ValueError("not set. Set it, or KEYTURN_INSTALL_TOKEN_FILE")
+        if token is not None and file is not None:
+            raise ValueError("set it or KEYTURN_INSTALL_TOKEN_FILE, and not both")
+        return token
 
     @field_validator("aws_roles", mode="before")
     @classmethod

@@ -1,14 +1,12 @@
 """What a command could reach, if ordinary permissions were all that stood in its way."""
 
-import errno
 import os
 import stat
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from pathlib import Path
 
 from keyturn.errors import Refused
-
-_Modes = dict[str, int | None]  # None for what does not exist.
 
 
 @dataclass(frozen=True)
@@ -22,10 +20,8 @@ class Exposure:
         targets = {_resolve(path, links) for path in paths}
         if not own_uid:
             return cls(targets, targets | links)
-        modes = {step: _mode(step) for path in targets | links for step in _steps(path)}
         return cls(
-            {path for path in targets if _anyone_may_use(path, modes)},
-            {path for path in targets | links if _anyone_may_move(path, modes)},
+            set(filter(_anyone_may_use, targets)), set(filter(_anyone_may_move, targets | links))
         )
 
     def refuse_any(self) -> None:
@@ -54,33 +50,32 @@ def _resolve(path: str, links: set[str]) -> str:
     return target
 
 
-def _anyone_may_use(path: str, modes: _Modes) -> bool:
-    *above, own = map(modes.get, _steps(path))
-    if not all(mode is None or mode & stat.S_IXOTH for mode in above):
+def _anyone_may_use(path: str) -> bool:
+    if not all(mode & stat.S_IXOTH for mode in _modes_above(path)):
         return False
     # What does not exist yet may be made with any mode.
-    return own is None or bool(own & stat.S_IRWXO)
+    return not Path(path).exists() or bool(os.stat(path).st_mode & stat.S_IRWXO)
 
 
-def _anyone_may_move(path: str, modes: _Modes) -> bool:
-    for mode in map(modes.get, _steps(path)[:-1]):
-        if mode is None or not mode & stat.S_IXOTH:
+def _anyone_may_move(path: str) -> bool:
+    for mode in _modes_above(path):
+        if not mode & stat.S_IXOTH:
             return False
         if mode & stat.S_IWOTH and not mode & stat.S_ISVTX:
             return True
     return False
 
 
+def _modes_above(path: str) -> Iterator[int]:
+    """From the root down, as far as they exist. One at a time: a closed one may bar even root."""
+    for parent in _steps(path)[:-1]:
+        try:
+            yield os.stat(parent).st_mode
+        except (FileNotFoundError, NotADirectoryError):
+            return
+
+
 def _steps(path: str) -> list[str]:
     """From the root down to the path itself."""
     names = path.split("/")
     return ["/".join(names[:count]) or "/" for count in range(1, len(names) + 1)]
-
-
-def _mode(path: str) -> int | None:
-    try:
-        return os.stat(path).st_mode
-    except OSError as error:
-        if error.errno not in (errno.ENOENT, errno.ENOTDIR, errno.ELOOP):
-            raise
-        return None

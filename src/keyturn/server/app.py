@@ -28,8 +28,8 @@ from keyturn.server.api.context import Services
 # A call is tried against each route in turn, so the busiest come first.
 _ROUTERS = (
     agent.router,
-    commands.writing,
     commands.reading,
+    commands.writing,
     downloads.reading,
     link.router,
     page.router,

@@ -45,7 +45,7 @@ class DirectoryVault:
         with self._trying(f"write trust/{name}"):
             # Nothing here is secret, and the agent may read it as another user.
             files.make_directories(target.parent, 0o755)
-            with files.staged(self._trust, 0o644) as file:
+            with files.staged(Path(self._trust), 0o644) as file:
                 file.write(value)
                 file.replace(target)
 
