@@ -98,7 +98,7 @@ def main(root, cleanup):
         report("Salt", "not measured: SALT_PYTHON is not set")
         return
     ratio, times = one["keyturn"] / one["salt"], rates["keyturn"] / rates["salt"]
-    figure = f"{one['salt']:.1f} ms; Keyturn takes {ratio:.2f} of it"
+    figure = f"{one['salt']:.1f} ms; Keyturn takes {ratio:.3f} of it"
     report("Salt's round trip", figure, "a third", ratio <= 1 / 3)
-    figure = f"{rates['salt']:.1f} jobs a second; Keyturn does {times:.1f} times that"
+    figure = f"{rates['salt']:.1f} jobs a second; Keyturn does {times:.2f} times that"
     report("Salt, 4 in flight", figure, "4 times", times >= 4)
