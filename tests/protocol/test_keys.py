@@ -28,3 +28,9 @@ def test_a_signing_key_survives_pem_with_or_without_a_passphrase():
 def test_a_signing_key_of_another_type_is_refused(key):
     with pytest.raises(Malformed, match="not an Ed25519 key"):
         SigningKey.from_pem(key.private_bytes(Encoding.PEM, PrivateFormat.PKCS8, NoEncryption()))
+
+
+def test_a_signing_key_whose_length_is_not_that_of_its_type_is_refused():
+    ed25519, ed448 = b"BQYDK2Vw", b"BQYDK2Vx"
+    with pytest.raises(Malformed, match="not a PEM private key"):
+        SigningKey.from_pem(SigningKey.generate().to_pem().replace(ed25519, ed448))

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
-from cryptography.exceptions import InvalidSignature, UnsupportedAlgorithm
+from cryptography.exceptions import InternalError, InvalidSignature, UnsupportedAlgorithm
 from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
 from nacl.bindings import crypto_core_ed25519_is_valid_point
@@ -65,7 +65,7 @@ class SigningKey:
     def from_pem(cls, pem: bytes, passphrase: bytes | None = None) -> "SigningKey":
         try:
             key = serialization.load_pem_private_key(pem, passphrase)
-        except (TypeError, ValueError, UnsupportedAlgorithm):
+        except (InternalError, TypeError, ValueError, UnsupportedAlgorithm):
             raise Malformed("not a PEM private key, or the passphrase is wrong") from None
         if not isinstance(key, Ed25519PrivateKey):
             raise Malformed("not an Ed25519 key")
