@@ -52,9 +52,13 @@ def fuzz(target, seconds, folder):
         os.dup2(noise, 2)
         try:
             target.accepts(data)
+            assert not os.fstat(noise).st_size, (folder / "stderr").read_bytes()
+        except Exception:
+            # libFuzzer saves an input that hangs or crashes, but not one that raises here.
+            (folder / "input").write_bytes(data)
+            raise
         finally:
             os.dup2(log, 2)
-        assert not os.fstat(noise).st_size, (folder / "stderr").read_bytes()
 
     limits = [f"-max_total_time={seconds}", "-timeout=10", "-rss_limit_mb=1024", "-max_len=65536"]
     arguments = ["fuzz", str(corpus), f"-artifact_prefix={folder}/", *limits]
