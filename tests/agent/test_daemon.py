@@ -1,6 +1,9 @@
 """The real agent process: its start, its end, and outages."""
 
+import os
+import signal
 import stat
+import sys
 from pathlib import Path
 
 import pytest
@@ -60,6 +63,15 @@ def test_sigterm_starts_nothing_more_and_lets_a_command_finish(rig):
     assert (rig.output(running), rig.marks.count()) == ((b"done\n", b""), 1)
     assert not rig.statement("commandApproval", late)
     assert list(rig.plane.logs.values()) == [rig.entries()]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs /proc")
+def test_sigterm_is_obeyed_whichever_thread_the_kernel_gives_it_to(rig):
+    agent = rig.start()
+    _main, second_oldest, *_ = Path(f"/proc/{agent.process.pid}/task").iterdir()
+    os.kill(int(second_oldest.name), signal.SIGTERM)
+    assert agent.process.wait(40) == 0
+    assert agent.events("stopped")
 
 
 def test_a_command_that_outlasts_the_grace_is_logged_as_interrupted(rig):

@@ -1,7 +1,7 @@
 """Starting the agent, and stopping it on SIGTERM."""
 
 import gc
-import queue
+import os
 import signal
 import threading
 from contextlib import closing
@@ -23,6 +23,8 @@ from keyturn.errors import Unavailable
 from keyturn.runner.linux import make_undumpable
 from keyturn.store import open_store
 from keyturn.vault import open_vault
+
+_DONE = b"\0"  # No signal has this number.
 
 logger = structlog.get_logger()
 
@@ -57,25 +59,24 @@ class _Daemon:
         self._health = health
 
     def run(self) -> None:
-        # A signal handler may take no lock, so this thread does nothing but wait for one.
-        events: queue.SimpleQueue[str | BaseException] = queue.SimpleQueue()
-        for number in (signal.SIGTERM, signal.SIGINT):
-            signal.signal(number, lambda *_: events.put("signal"))
+        """A signal handler may take no lock, so this thread does nothing but wait for one."""
+        events, tell = _pipe_of_signals()
+        failures: list[BaseException] = []
 
         def work() -> None:
             try:
                 self._work()
-                events.put("done")
             except BaseException as error:  # noqa: BLE001 - raised again in the main thread
-                events.put(error)
+                failures.append(error)
+            os.write(tell, _DONE)
 
         threading.Thread(target=work, name="decide", daemon=True).start()
-        while (event := events.get()) != "done":
-            if isinstance(event, BaseException):
-                raise event
+        while os.read(events, 1) != _DONE:
             logger.info("stopping", grace_seconds=self._settings.shutdown_grace)
             self._health.stopping.set()
             self._health.wake.set()
+        if failures:
+            raise failures[0]
 
     def _work(self) -> None:
         settings, outside = self._settings, self._outside
@@ -93,3 +94,13 @@ class _Daemon:
         with self._health.tracking("start"):
             self._outside.store.probe()
             return load_or_mint(self._outside.vault)
+
+
+def _pipe_of_signals() -> tuple[int, int]:
+    """Any thread may take a signal, and a handler alone would then not wake the main one."""
+    reader, writer = os.pipe()
+    os.set_blocking(writer, False)
+    signal.set_wakeup_fd(writer, warn_on_full_buffer=False)
+    for number in (signal.SIGTERM, signal.SIGINT):
+        signal.signal(number, lambda *_: None)
+    return reader, writer
