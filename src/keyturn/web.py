@@ -46,7 +46,10 @@ def check_url(url: str, *, allow_http: bool) -> httpx.URL:
     except (httpx.InvalidURL, UnicodeError):
         raise BadInput("that is not a URL. Give one like https://keyturn.example.com") from None
     if parsed.scheme not in ("http", "https") or not host or parsed.userinfo:
-        raise BadInput("the URL must begin with https:// and a host, and hold no password.")
+        raise BadInput(
+            "the URL must begin with https:// and a host (or http:// on loopback), "
+            "and hold no password."
+        )
     if parsed.port is not None and not 0 < parsed.port < 65536:
         raise BadInput("the URL's port must be from 1 to 65535.")
     if parsed.scheme == "http" and not (allow_http or _is_loopback(host)):

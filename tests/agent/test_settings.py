@@ -82,3 +82,8 @@ def test_a_token_that_cannot_be_a_header_is_refused_unquoted(tmp_path, content):
     with pytest.raises(BadInput, match="KEYTURN_INSTALL_TOKEN_FILE") as refusal:
         token_in(tmp_path / "token")
     assert "secret" not in str(refusal.value)
+
+
+def test_a_size_that_cannot_be_read_comes_with_an_example():
+    with pytest.raises(BadInput, match=r"KEYTURN_MAX_OUTPUT: not a size.*512MiB"):
+        load_settings(REQUIRED | {"max_output": "2GB2"})

@@ -136,5 +136,7 @@ def load_settings(flags: dict[str, str]) -> Settings:
             cause = problem["msg"].removeprefix("Value error, ")
             if problem["type"] == "missing":
                 cause = f"not set. Set it, or pass --{name.replace('_', '-')}"
+            elif problem["type"].startswith("byte_size"):
+                cause = "not a size. Give bytes, or a size such as 512MiB"
             problems.append(f"KEYTURN_{name.upper()}: {cause}.")
         raise BadInput(" ".join(problems)) from None

@@ -110,10 +110,9 @@ def _read_constraints(given: Sequence[str], template: Template) -> dict[str, str
     for text in given:
         name, equals, pattern = _unicode(text, "--constraint").partition("=")
         if not equals or name not in template.variables:
+            cause = f"there is no variable {name}" if equals else "write NAME=PATTERN"
             known = ", ".join(template.variables) or "none"
-            raise BadInput(
-                f"--constraint {text}: write NAME=PATTERN. The template's variables: {known}."
-            )
+            raise BadInput(f"--constraint {text}: {cause}. The template's variables: {known}.")
         if name in constraints:
             raise BadInput(f"--constraint names {name} twice. Join the patterns with |.")
         try:

@@ -1,5 +1,6 @@
 """Pinning keys in the vault, and taking pins away."""
 
+import os
 import re
 from pathlib import Path
 
@@ -57,6 +58,12 @@ def unpin(vault: Vault, which: str) -> dict[str, PublicKey | None]:
     for name in doomed:
         vault.delete_trust(names.PINS + name)
     return {name: trust.pins.get(name) for name in doomed}
+
+
+def has_had_no_agent(vault: Vault) -> bool:
+    """Known only of a directory. Elsewhere, to look would be to read the agent's private key."""
+    folder = files.path_in_address(vault.address)
+    return folder is not None and not os.path.lexists(folder / "identity")
 
 
 def names_of(trust: Trust, fingerprint: str) -> list[str]:

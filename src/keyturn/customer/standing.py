@@ -52,7 +52,10 @@ def find_run(log: OwnLog, claim: Claim) -> Run:
     cmd_id, hint = claim.request.command.cmd_id, claim.approval_seq
     trail = (log.trail_from(hint, cmd_id) if hint else None) or log.trail(cmd_id)
     if trail is None:
-        raise Refused("your log shows that the command has not started, so there is no output.")
+        raise Refused(
+            "your log shows that the command has not started, so there is no output. "
+            "If you have approved it, see the link's page or the agent's log for why."
+        )
     if trail.approval.decision == "reject":
         raise Refused(f"the command was rejected {_by(trail.approval)}, so there is no output.")
     if trail.integrity is None:
@@ -78,6 +81,8 @@ def check_not_revoked(trust: Trust, consent: Consent) -> None:
 def warnings(trust: Trust, consent: Consent, command: Command) -> Iterator[str]:
     if consent.signer not in trust.pinned:
         yield "this key is not pinned, so its signature does not count until `keyturn key pin`."
+    if not trust.pins:
+        yield "no key is pinned in this vault. Is it your agent's? See KEYTURN_VAULT."
     if not is_reject(consent):
         yield from _policy_warnings(trust, command.template.tier)
     if isinstance(consent, PreApproval):

@@ -15,7 +15,10 @@ QUIET_SECONDS = 0.5
 _RETRY_SECONDS = 1
 
 _PENDING: dict[State, str] = {
-    "Submitted": in_words(Code.AWAITING_APPROVAL),
+    "Submitted": (
+        f"{in_words(Code.AWAITING_APPROVAL)} The agent has given no verdict: if that lasts, "
+        "see its last poll in `keyturn ops install show`."
+    ),
     "Executing": "The command is running.",
     "AwaitingRelease": in_words(Code.AWAITING_RELEASE),
 }

@@ -34,7 +34,8 @@ def create(tx: Transaction, new: NewInstall, control_plane: str) -> CreatedInsta
     if not free or search(tx, new.app_name, new.customer_name).items:
         raise Refused(
             f"{new.customer_name} already has an install of {new.app_name}. "
-            "Use that one, or give another customer name."
+            "Use that one, or give another customer name. "
+            "For a lost token, see `keyturn ops install rotate-token`."
         )
     install = InstallRow(install_id=free[0], created_at=tx.now, changes=0, **dict(new))
     tx.add(install)

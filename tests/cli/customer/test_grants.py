@@ -62,7 +62,7 @@ def test_a_grant_takes_terms_and_says_what_is_left_open(asked):
     ("flags", "cause"),
     [
         ("--constraint MOUNT", "write NAME=PATTERN"),
-        ("--constraint OTHER=x", "The template's variables: LINES, MOUNT"),
+        ("--constraint OTHER=x", "no variable OTHER. The template's variables: LINES, MOUNT"),
         ("--constraint MOUNT=(", "--constraint MOUNT: not an RE2 pattern"),
         ("--constraint MOUNT=\udcff", "--constraint is not UTF-8"),
         ("--constraint MOUNT=a --constraint MOUNT=b", "names MOUNT twice"),
@@ -134,6 +134,11 @@ def test_revoke_takes_only_an_id(desk, identifier):
 @pytest.mark.parametrize("command", [["pause"], ["revoke", "cmd-" + "0" * 32]])
 def test_a_stop_in_a_vault_that_nothing_uses_is_called_out(desk, tmp_path, command):
     assert "Is it your agent's?" in desk.keyturn(*command, "--vault", tmp_path.as_uri()).err
+
+
+def test_a_signature_with_a_vault_that_nothing_uses_is_called_out(desk, tmp_path):
+    done = desk.keyturn("approve", desk.link, "--yes", "--vault", tmp_path.as_uri())
+    assert "Is it your agent's?" in done.err
 
 
 def test_pause_and_resume_keep_the_rest_of_the_policy(desk):

@@ -131,3 +131,9 @@ def test_unpinning_a_name_warns_of_the_others_and_a_fingerprint_takes_them_all(d
 def test_unpin_takes_only_a_pin(desk):
     desk.put("policy", b"{}")
     assert "has no pin" in desk.refused("key", "unpin", "../policy")
+
+
+def test_a_pin_in_a_directory_that_no_agent_has_used_is_called_out(desk):
+    assert "No agent has started" in desk.keyturn("key", "pin").err
+    (desk.vault / "identity").touch()
+    assert desk.keyturn("key", "pin").err == ""

@@ -57,6 +57,8 @@ def pin(
     else:
         public = pins.read_public_key(file)
     say(f"{public.fingerprint} is pinned as {pins.pin(place, public, name)} in {place.address}")
+    if pins.has_had_no_agent(place):
+        note("No agent has started on that vault yet. If yours has, check KEYTURN_VAULT.")
 
 
 @app.command()

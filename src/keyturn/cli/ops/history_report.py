@@ -62,6 +62,8 @@ def show_text(report: HistoryReport, listing: Listing) -> None:
         say("For that, give each head that the customer's `keyturn head` prints as --head.")
     else:
         say("The history does NOT verify.")
+        if not report.logs:
+            say("For one command's record, use `keyturn ops command audit verify`.")
 
 
 def show_json(report: HistoryReport, listing: Listing) -> None:

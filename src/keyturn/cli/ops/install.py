@@ -93,7 +93,7 @@ def rotate_token(
     say(rotated.install_token)
     end = f"stop working by {rotated.model_dump()['earlierTokensEndBy']}" if seconds else "are void"
     note(f"Send it to the customer: it cannot be shown again. Earlier tokens {end}.")
-    note("An agent finds it in its token's file or Secret. On ECS, they also start a new task.")
+    note("An agent finds it in its token's file or Secret. Otherwise, as on ECS, restart it.")
 
 
 @app.command("list")

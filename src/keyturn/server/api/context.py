@@ -102,7 +102,7 @@ class _VendorToken(HTTPBearer):
         if holder is None:
             raise Unauthorized(
                 "that is not a vendor token of this control plane. "
-                "`keyturn server token` makes one."
+                "`keyturn server token` makes one, given the server's own --database."
             )
         if holder.read_only and self._writes:
             raise Forbidden("this vendor token is read-only. Use one that is not.")
