@@ -35,7 +35,7 @@ kills: .venv/.dev
 fuzz: .venv/.fuzz
 	$(BIN)/python -m tests.fuzz $(ARGS)
 
-# About ten minutes, on Linux, as root. SALT_PYTHON names the Python of a venv that has Salt.
+# Five to ten minutes, on Linux, as root. SALT_PYTHON names the Python of a venv that has Salt.
 bench: .venv/.dev
 	$(BIN)/python -m tests.benchmarks $(ARGS)
 

@@ -13,7 +13,7 @@ APPROVAL_WINDOW = timedelta(days=30)
 CLOCK_SKEW = timedelta(minutes=5)
 QUORUM = 16
 
-# The terms of a pre-approval that the command line and the page offer. An agent takes any.
+# The terms that the command line and the page offer (docs/customer.md). An agent takes any.
 USUAL_GRANT_RUNS, GRANT_RUNS = 100, 1_000_000
 USUAL_GRANT_DAYS, GRANT_DAYS = 90, 3650
 
