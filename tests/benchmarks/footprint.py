@@ -2,7 +2,6 @@
 
 import subprocess
 import sys
-import threading
 import time
 from collections import Counter
 from contextlib import ExitStack, closing
@@ -13,6 +12,7 @@ from tests.support import aws, kube
 from tests.support.agent import Rig
 from tests.support.aws_faults import FaultProxy
 from tests.support.environment import start_outside_pytest
+from tests.support.loopback import serving
 from tests.support.parties import digest_of, item, statement_of
 from tests.support.parties import request as make_request
 from tests.support.parties import template as make_template
@@ -24,9 +24,7 @@ ROLE = "ReadOnly=arn:aws:iam::123456789012:role/reader"
 
 def counted(emulator, cleanup):
     """A proxy that counts the calls to it, and the settings that lead there."""
-    proxy = cleanup.enter_context(FaultProxy(emulator.port))
-    threading.Thread(target=proxy.serve_forever, daemon=True).start()
-    cleanup.callback(proxy.shutdown)
+    proxy = cleanup.enter_context(serving(FaultProxy(emulator.port)))
     return proxy, {
         name: proxy.url if "URL" in name else text for name, text in emulator.env.items()
     }

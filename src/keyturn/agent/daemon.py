@@ -21,6 +21,7 @@ from keyturn.agent.parts import Outside, assemble
 from keyturn.agent.settings import Settings
 from keyturn.errors import Unavailable
 from keyturn.runner.linux import make_undumpable
+from keyturn.runner.processes import watch_signals
 from keyturn.store import open_store
 from keyturn.vault import open_vault
 
@@ -60,7 +61,8 @@ class _Daemon:
 
     def run(self) -> None:
         """A signal handler may take no lock, so this thread does nothing but wait for one."""
-        events, tell = _pipe_of_signals()
+        # Any thread may take a signal, and a handler alone would then not wake this one.
+        events, tell = watch_signals(signal.SIGTERM, signal.SIGINT)
         failures: list[BaseException] = []
 
         def work() -> None:
@@ -94,13 +96,3 @@ class _Daemon:
         with self._health.tracking("start"):
             self._outside.store.probe()
             return load_or_mint(self._outside.vault)
-
-
-def _pipe_of_signals() -> tuple[int, int]:
-    """Any thread may take a signal, and a handler alone would then not wake the main one."""
-    reader, writer = os.pipe()
-    os.set_blocking(writer, False)
-    signal.set_wakeup_fd(writer, warn_on_full_buffer=False)
-    for number in (signal.SIGTERM, signal.SIGINT):
-        signal.signal(number, lambda *_: None)
-    return reader, writer

@@ -78,10 +78,12 @@ def read_request(raw: bytes, steps: int = limits.MATCH_STEPS) -> Request:
     if command.expires_at - command.created_at > limits.APPROVAL_WINDOW:
         raise Malformed(f"expiresAt: over {limits.APPROVAL_WINDOW.days} days after createdAt")
     variables = command.template.variables
+    # First, since a mistyped name leaves a variable without a value too.
+    if unknown := sorted(command.vars.keys() - variables.keys()):
+        known = ", ".join(variables) or "none"
+        raise Malformed(f"the template has no variable {unknown[0]}. Its variables: {known}")
     if missing := sorted(variables.keys() - command.vars.keys()):
         raise Malformed(f"no value for the variable {missing[0]}")
-    if unknown := sorted(command.vars.keys() - variables.keys()):
-        raise Malformed(f"the template has no variable {unknown[0]}")
     for name, variable in variables.items():
         steps = check_value(name, command.vars[name], variable, steps)
     return Request(raw, command, digest(raw), command.template.sha256())

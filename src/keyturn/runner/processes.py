@@ -14,13 +14,14 @@ def ignore(_number: int, _frame: object) -> None:
     """A handler that does nothing. Unlike SIG_IGN, it does not outlast an exec."""
 
 
-def watch_signals() -> int:
-    """A descriptor that has a byte to read after each signal, such as a child's ending."""
+def watch_signals(*numbers: int) -> tuple[int, int]:
+    """A pipe's two ends. It gets a byte for each signal that has a handler, as these now do."""
     reader, writer = os.pipe()
     os.set_blocking(writer, False)
-    signal.signal(signal.SIGCHLD, ignore)
     signal.set_wakeup_fd(writer, warn_on_full_buffer=False)
-    return reader
+    for number in numbers:
+        signal.signal(number, ignore)
+    return reader, writer
 
 
 def close_all_but(kept: Collection[int]) -> None:

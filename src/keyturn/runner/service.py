@@ -24,7 +24,7 @@ class Service:
         self._listener = listener
         self._agents = {} if listener else {0: socket.socket(fileno=0)}
         self._supervisors: dict[int, Supervisor] = {}  # By pid.
-        self._signals = processes.watch_signals()
+        self._signals, _ = processes.watch_signals(signal.SIGCHLD)
         self._closing = False
         signal.signal(signal.SIGTERM, self._close_soon)
         signal.signal(signal.SIGINT, self._close_soon)

@@ -23,7 +23,7 @@ def supervise(host: Host, line: socket.socket) -> None:
     # Each command inherits these two.
     linux.reset_reserved_signals()
     linux.forbid_new_privileges()
-    signals = processes.watch_signals()
+    signals, _ = processes.watch_signals(signal.SIGCHLD)
     # What is slow to die must not be taken for a part of the next command.
     while not processes.has_children():
         command = Command(host)

@@ -51,24 +51,24 @@ def append(
     """Store all of the new entries or none. Returns how many the appliance's log then has."""
     install = locks.install(tx, install_id)
     appliance = appliances.find(tx, install_id, appliance_id)
-    head = _head(appliance) if appliance else None
-    if _has_gap(head.length if head else 0, entries):
-        entries = []
-    newest = None
+    held = appliance.length if appliance else 0
+    if _has_gap(held, entries):
+        return held
+    head, newest = _head(appliance) if appliance else None, None
     for logged in entries:
         if appliance and head and logged.statement.seq < head.length:
             _check_repeat(tx, appliance, logged)
             continue
-        head, newest = _follow(head, logged), logged.signed.envelope
+        head, newest = _follow(head, logged), logged.signed
         appliance = appliance or _register(tx, install, logged.statement)
         _store(tx, appliance, logged)
         _count_run(tx, appliance, logged)
         _apply(tx, install, appliance, logged)
-    length = head.length if head else 0
-    if appliance and newest:
-        tx.update(appliance, length=length, last=newest.to_json())
-        tx.topics.add(install_id)  # A held poll's `next` and `last` have changed.
-    return length
+    if appliance is None or newest is None:
+        return held
+    tx.update(appliance, length=newest.statement.seq + 1, last=newest.envelope.to_json())
+    tx.topics.add(install_id)  # A held poll's `next` and `last` have changed.
+    return appliance.length
 
 
 def _has_gap(length: int, entries: Sequence[Logged[LogStatement]]) -> bool:

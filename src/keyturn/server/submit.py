@@ -66,7 +66,6 @@ def _add(tx: Transaction, install: InstallRow, new: NewCommand, requested_by: st
     cmd_id = new_id("cmd")
     name = new.name or f"{template.name}-{cmd_id[-8:]}"
     _check_name(tx, install, name)
-    _check_variables(template, new)
     defaults = {n: v.default for n, v in template.variables.items() if v.default is not None}
     command = Command(
         type="command",
@@ -109,14 +108,6 @@ def _check_name(tx: Transaction, install: InstallRow, name: str) -> None:
         raise BadInput("a command's name cannot be a cmdId. Choose another.")
     if commands.name_is_taken(tx, install.install_id, name):
         raise Refused(f"{install.install_id} already has a command {name}. Choose another name.")
-
-
-def _check_variables(template: Template, new: NewCommand) -> None:
-    if unknown := sorted(new.vars.keys() - template.variables.keys()):
-        known = ", ".join(template.variables) or "none"
-        raise BadInput(
-            f"the template has no variable {unknown[0]}. Its variables: {known}. Mend the name."
-        )
 
 
 def _template(tx: Transaction, new: NewCommand) -> Template:
