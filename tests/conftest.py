@@ -7,8 +7,10 @@ pytest_plugins = [
     "tests.support.aws",
     "tests.support.desk",
     "tests.support.in_process",
+    "tests.support.kms",
     "tests.support.kube",
     "tests.support.server",
+    "tests.support.ssh_agent",
 ]
 
 settings.register_profile(

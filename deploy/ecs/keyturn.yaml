@@ -11,7 +11,7 @@ Metadata:
       - Label: {default: Network}
         Parameters: [Vpc, Subnets, PublicIp, DnsServers, ScraperSecurityGroup, CloudMapNamespace]
       - Label: {default: What approved commands may do}
-        Parameters: [ReadOnlyPolicies, ReadOnlySecretDenies, ReadWritePolicies, AdminPolicies]
+        Parameters: [ReadOnlyPolicies, ReadOnlySecretDenies, ReadWritePolicies, AdminPolicies, TierEd25519Keys]
       - Label: {default: Output}
         Parameters: [RetentionDays]
       - Label: {default: This stack's outputs}
@@ -108,6 +108,14 @@ Parameters:
     AllowedPattern: '(arn:[^\s,]+(,arn:[^\s,]+){0,8})?'
     ConstraintDescription: must be up to 9 policy ARNs, with commas and no spaces
     Default: ""
+  TierEd25519Keys:
+    Type: String
+    Description: >-
+      Any Ed25519 key in KMS may be an approver's, so no tier may sign with one or change one. Name
+      those that commands need, which the tiers' policies then decide. Never name an approver's.
+    AllowedPattern: '(arn:[a-z-]+:kms:[a-z0-9*-]+:[0-9*]+:key/[a-z0-9*-]+(,arn:[a-z-]+:kms:[a-z0-9*-]+:[0-9*]+:key/[a-z0-9*-]+){0,8})?'
+    ConstraintDescription: must be up to 9 KMS keys' ARNs, not aliases, with commas and no spaces
+    Default: ""
   RetentionDays:
     Type: Number
     Description: Whole days for which output is kept. The log is kept for ever.
@@ -129,6 +137,7 @@ Conditions:
   HasRegionInAddresses: !Equals [!Ref RegionInAddresses, ENABLED]
   HasReadWrite: !Not [!Equals [!Ref ReadWritePolicies, ""]]
   HasAdmin: !Not [!Equals [!Ref AdminPolicies, ""]]
+  HasTierKeys: !Not [!Equals [!Ref TierEd25519Keys, ""]]
   HasScraper: !Not [!Equals [!Ref ScraperSecurityGroup, ""]]
   HasCloudMap: !Not [!Equals [!Ref CloudMapNamespace, ""]]
 
@@ -195,6 +204,11 @@ Resources:
           - Id: checkpoints
             Status: Enabled
             Prefix: !Sub ${InstallId}/checkpoints/
+            ExpiredObjectDeleteMarker: true
+            NoncurrentVersionExpiration: {NoncurrentDays: 1}
+          - Id: view
+            Status: Enabled
+            Prefix: !Sub ${InstallId}/view/
             ExpiredObjectDeleteMarker: true
             NoncurrentVersionExpiration: {NoncurrentDays: 1}
           - Id: abandoned-uploads
@@ -354,6 +368,12 @@ Resources:
               StringEquals: {kms:ViaService: !Sub "ssm.${AWS::Region}.amazonaws.com"}
               StringLike:
                 kms:EncryptionContext:PARAMETER_ARN: !Sub arn:${AWS::Partition}:ssm:${AWS::Region}:${AWS::AccountId}:parameter/keyturn/${InstallId}/*
+          # A key's own policy, or a grant, could otherwise let the agent sign as an approver.
+          - Sid: NoEd25519Key
+            Effect: Deny
+            Action: kms:*
+            Resource: "*"
+            Condition: {StringEquals: {kms:KeySpec: ECC_NIST_EDWARDS25519}}
           # With no condition on the prefix, or S3 would answer 403 for an object that is missing.
           - Sid: ListTheStore
             Effect: Allow
@@ -375,6 +395,10 @@ Resources:
               - !Sub ${Bucket.Arn}/${InstallId}/output/*
               - !Sub ${Bucket.Arn}/${InstallId}/workers/*
               - !Sub ${Bucket.Arn}/${InstallId}/checkpoints/*
+          - Sid: KeepTheView
+            Effect: Allow
+            Action: [s3:GetObject, s3:PutObject]
+            Resource: !Sub ${Bucket.Arn}/${InstallId}/view/*
           - Sid: UseTheKeyForTheStore
             Effect: Allow
             Action: [kms:Decrypt, kms:GenerateDataKey]
@@ -422,6 +446,14 @@ Resources:
             Condition:
               StringLike:
                 kms:EncryptionContext:PARAMETER_ARN: ["*:parameter/keyturn/*", "*:parameter/keyturn-keys/*"]
+          # Only a key of this spec can sign a consent. Unlike a tag or an alias, a spec cannot be
+          # forgotten or changed. Grants, key policies, aliases and replicas all lead to a signature.
+          - Sid: NoSigningWithOrChangingAnEd25519Key
+            Effect: Deny
+            NotAction: [kms:CreateKey, kms:Describe*, kms:Get*, kms:List*, kms:Verify]
+            Resource: !If [HasTierKeys, !Ref AWS::NoValue, "*"]
+            NotResource: !If [HasTierKeys, !Split [",", !Ref TierEd25519Keys], !Ref AWS::NoValue]
+            Condition: {StringEquals: {kms:KeySpec: ECC_NIST_EDWARDS25519}}
           - Sid: NoKeyStoreOrToken
             Effect: Deny
             Action: [kms:*, s3:*, secretsmanager:*]
@@ -955,6 +987,12 @@ Resources:
       ServiceRegistries: !If [HasCloudMap, [{RegistryArn: !GetAtt DnsName.Arn}], !Ref AWS::NoValue]
 
 Outputs:
+  # Always with the region: every command line that has `connect` can read it.
+  HowToConnect:
+    Description: Start here, on your own machine. It offers to make and pin a key, without which nothing runs
+    Value: !Sub >-
+      keyturn connect --store 's3://${Bucket}/${InstallId}?region=${AWS::Region}'
+      --vault 'ssm:///keyturn/${InstallId}?region=${AWS::Region}'
   Vault:
     Description: KEYTURN_VAULT
     Value: !Sub
@@ -969,7 +1007,7 @@ Outputs:
     Description: KEYTURN_KMS_KEY, for a signing key that is kept in SSM
     Value: !GetAtt Key.Arn
   HowToPin:
-    Description: Nothing runs until you pin a key. Run this on your own machine, which keeps the key
+    Description: In place of HowToConnect, this sets variables, and makes and pins a key on your own machine
     Value: !Sub
       - >-
         export AWS_REGION=${AWS::Region} AWS_DEFAULT_REGION=${AWS::Region}

@@ -3,6 +3,7 @@
 import json
 import os
 import re
+import shlex
 import stat
 import subprocess
 import sys
@@ -114,6 +115,8 @@ def test_the_agent_takes_the_stacks_settings(monkeypatch, parameters, tiers):
         ("ReadOnlyPolicies", ""),
         ("ScraperSecurityGroup", "0.0.0.0/0"),
         ("ReadOnlySecretDenies", "true"),
+        ("TierEd25519Keys", "*"),
+        ("TierEd25519Keys", f"arn:aws:kms:{REGION}:{ACCOUNT}:alias/releases"),
         ("DnsServers", "10.0.0.2"),
         ("DnsServers", "10.0.0.256/32"),
         ("DnsServers", "10.0.0.0/33"),
@@ -149,6 +152,16 @@ def test_the_commands_to_pin_name_the_stacks_region_and_key(output, key):
         key,
     ]
     assert said.splitlines() == ["key new", *seen, "key pin", *seen]
+
+
+def test_the_command_to_connect_names_the_agents_store_and_vault_with_their_region():
+    stack = Stack(RegionInAddresses="DISABLED", **{"AWS::Region": "eu-west-1"})
+    agents = stack.environment()
+    assert shlex.split(stack.outputs["HowToConnect"]) == [
+        *("keyturn", "connect"),
+        *("--store", f"{agents['KEYTURN_STORE']}?region=eu-west-1"),
+        *("--vault", f"{agents['KEYTURN_VAULT']}?region=eu-west-1"),
+    ]
 
 
 def test_every_address_and_aws_command_for_the_customer_names_its_region():
@@ -240,6 +253,16 @@ def test_no_lifecycle_rule_expires_the_log():
     rules = STACK["Bucket"]["LifecycleConfiguration"]["Rules"]
     (on_the_log,) = [rule for rule in rules if f"{INSTALL}/log/".startswith(rule.get("Prefix", ""))]
     assert set(on_the_log) == {"Id", "Status", "AbortIncompleteMultipartUpload"}
+
+
+def test_the_views_old_versions_expire_and_the_view_does_not():
+    rules = STACK["Bucket"]["LifecycleConfiguration"]["Rules"]
+    (rule,) = [rule for rule in rules if rule.get("Prefix") == f"{INSTALL}/view/"]
+    assert (rule["Status"], rule["NoncurrentVersionExpiration"]) == (
+        "Enabled",
+        {"NoncurrentDays": 1},
+    )
+    assert "ExpirationInDays" not in rule
 
 
 def test_the_health_check_fails_for_a_dead_thread_and_not_for_an_outage():

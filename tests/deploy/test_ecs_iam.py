@@ -34,6 +34,7 @@ VAULT, SIGNING_KEY = f"/keyturn/{INSTALL}", f"/keyturn-keys/{INSTALL}/approver"
 IDENTITY, PIN = f"{VAULT}/identity", f"{VAULT}/trust/pins/mine"
 ENTRY, BLOB = f"log/{'a' * 64}/000000000000.json", "output/cmd-1/2/stdout"
 LOG, OUTPUT = f"{BUCKET}/{INSTALL}/{ENTRY}", f"{BUCKET}/{INSTALL}/{BLOB}"
+VIEW = f"view/{'a' * 64}"
 CLUSTER, ECS = STACK.ref("Cluster"), f"arn:aws:ecs:{HERE}"
 CMD_ID = f"cmd-{'0' * 32}"
 AS_A_COMMAND = {"sts:RoleSessionName": CMD_ID}
@@ -54,7 +55,7 @@ def reading(name):
 CHANGING_TRUST = [
     Call(f"ssm:{action}", parameter(f"{VAULT}/trust/{name}"))
     for action in ("PutParameter", "DeleteParameter", "DeleteParameters")
-    for name in ("pins/mine", "revoked/cmd-1", "policy")
+    for name in ("pins/mine", "revoked/cmd-1", "policy", "questions")
 ]
 CHANGING_THE_LOG = [
     Call(f"s3:{action}", LOG) for action in ("PutObject", "DeleteObject", "DeleteObjectVersion")
@@ -89,8 +90,10 @@ READING_THE_STORE = [
     Call("s3:GetObject", LOG),
     Call("s3:GetObject", OUTPUT),
     Call("s3:GetObjectVersion", OUTPUT),
+    Call("s3:GetObject", f"{BUCKET}/{INSTALL}/{VIEW}"),
     through_s3("kms:Decrypt", KEY, BUCKET),
 ]
+FORGING_THE_VIEW = Call("s3:PutObject", f"{BUCKET}/{INSTALL}/{VIEW}")
 READING_THE_TOKEN = Call("secretsmanager:GetSecretValue", TOKEN)
 BARRED_TO_TIERS = [
     *reading(IDENTITY),
@@ -99,6 +102,7 @@ BARRED_TO_TIERS = [
     Call("ssm:GetParameter", parameter("/keyturn-keys/another-install/mine")),
     through_ssm("kms:Decrypt", f"arn:aws:kms:{HERE}:key/another", SIGNING_KEY),
     *READING_THE_STORE,
+    FORGING_THE_VIEW,
     READING_THE_TOKEN,
     *CHANGING_TRUST,
     *CHANGING_THE_GUARDS,
@@ -231,7 +235,7 @@ CLAIMS = {
     ),
     "an approver cannot act as the agent": (
         ["approver"],
-        [*reading(IDENTITY), READING_THE_TOKEN, Call("s3:PutObject", OUTPUT)],
+        [*reading(IDENTITY), READING_THE_TOKEN, Call("s3:PutObject", OUTPUT), FORGING_THE_VIEW],
         {NOT_ALLOWED},
     ),
 }
@@ -242,7 +246,7 @@ def work_as_the_agent():
     vault.create_identity(b"identity")
     assert vault.read_identity() == b"identity"
     assert vault.read_trust() == {"pins/secure": b"pin"}
-    assert vault.read_entries(["policy", f"revoked/{CMD_ID}"]) == {}
+    assert vault.read_entries(["policy", "questions", f"revoked/{CMD_ID}"]) == {}
     assert list(vault.list_trust("pins/")) == [{"pins/secure": b"pin"}]
     store = open_store(SETTINGS["KEYTURN_STORE"])
     store.probe()
@@ -253,6 +257,9 @@ def work_as_the_agent():
             upload.write(bytes(6 << 20))
             getattr(upload, finish)()
     store.link(BLOB)
+    for view in (b"first", b"view"):
+        store.write(VIEW, view)
+        assert store.read(VIEW, 100) == view
     for name in (BLOB, "workers/worker-1", "checkpoints/1"):
         store.write(name, b"data")
         assert b"".join(store.stream(name)) == b"data"
@@ -271,10 +278,15 @@ def work_as_an_approver():
     vault.write_trust("pins/mine", b"pin")
     assert "pins/mine" in vault.read_trust()
     vault.delete_trust("pins/mine")
+    vault.write_trust("questions", b"asked")
+    assert vault.read_trust()["questions"] == b"asked"
+    vault.delete_trust("questions")
     store = open_store(SETTINGS["KEYTURN_STORE"])
     assert list(store.names("log/")) == [ENTRY]
     assert store.read(ENTRY, 100) == b"entry"
     assert store.read(BLOB, 100) is None
+    assert list(store.names("view/")) == [VIEW]
+    assert store.read(VIEW, 100) == b"view"
 
 
 @contextmanager
@@ -337,7 +349,7 @@ def test_every_call_of_the_real_adapters_is_allowed(verdicts, who):
 
 @pytest.mark.parametrize(("who", "policy"), [("TaskRole", "Task"), ("approver", "Approver")])
 def test_no_action_is_allowed_that_is_never_used(recorded, who, policy):
-    allowed = actions_in(STACK[f"{policy}Policy"]["PolicyDocument"])
+    allowed = actions_in(STACK[f"{policy}Policy"]["PolicyDocument"], "Allow")
     assert allowed == {call.action for call in recorded[who]}
 
 
@@ -348,6 +360,8 @@ def test_the_simulator_bears_out_that(verdicts, claim):
 
 @pytest.mark.parametrize("policy", ["TierDenies", "ApproverPolicy", "TaskPolicy"])
 def test_a_policy_fits_iams_limit(policy):
-    document = Stack(InstallId="a" * 40, **EVERY_TIER)[policy]["PolicyDocument"]
+    keys = ",".join([f"arn:aws-us-gov:kms:us-gov-west-1:{ACCOUNT}:key/{'a' * 36}"] * 9)
+    stack = Stack(InstallId="a" * 40, TierEd25519Keys=keys, **EVERY_TIER)
+    document = stack[policy]["PolicyDocument"]
     room_for_generated_names = 1000
     assert len(json.dumps(document, separators=",:")) + room_for_generated_names <= 6144

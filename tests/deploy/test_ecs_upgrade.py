@@ -109,6 +109,7 @@ def test_an_update_does_no_harm(version, install, added):
 def test_the_outputs_of_0_1_0_gain_only_a_region_which_can_be_left_out():
     old = Stack(released_template("0.1.0")).outputs
     plain, regional = Stack(RegionInAddresses="DISABLED").outputs, Stack().outputs
+    assert plain.pop("HowToConnect") == regional.pop("HowToConnect")
     assert {k: v.replace(f"?region={REGION}", "") for k, v in regional.items()} == plain
     assert set(old.pop("HowToPin").split()) <= set(plain["HowToPin"].split())
     assert old.items() <= plain.items()

@@ -19,6 +19,8 @@ from tests.support.processes import program
 CONTEXT = "arn:aws:eks:eu-west-1:123456789012:cluster/prod"
 SIMULATOR = Path(__file__).with_name("iam")
 
+ECHOING_KEYTURN = 'keyturn() { printf "%s\\n" "$@"; }'
+
 
 @pytest.fixture
 def release(kube):
@@ -50,9 +52,8 @@ def block_after(words, notes):
 def test_the_notes_pin_a_key_in_the_cluster_that_they_named(kube, release, shell, monkeypatch):
     program("openssl")
     pinning = block_after("kubectl alone:", release.notes)
-    shell(
-        block_after("first line.", release.notes), "kubectl config unset current-context", pinning
-    )
+    connecting = block_after("first line.", release.notes)
+    shell(ECHOING_KEYTURN, connecting, "kubectl config unset current-context", pinning)
     monkeypatch.setenv("KUBECONFIG", kube.env["KUBECONFIG"])
     vault = open_vault(release.env()["KEYTURN_VAULT"])
     assert read_trust(vault.read_trust()).pins.keys() == {"first"}
@@ -70,8 +71,9 @@ def test_the_notes_pin_a_key_in_the_cluster_that_they_named(kube, release, shell
 )
 def test_each_address_in_the_notes_names_one_place(shell, s3, region, store):
     it = Release({"store": {"s3": s3}, "aws": {"region": region}})
-    printed = shell(block_after("first line.", it.notes), "printenv KEYTURN_VAULT KEYTURN_STORE")
-    assert printed.splitlines() == [f"k8s://keyturn/keyturn?context={CONTEXT}", store]
+    printed = shell(ECHOING_KEYTURN, block_after("first line.", it.notes))
+    vault = f"k8s://keyturn/keyturn?context={CONTEXT}"
+    assert printed.splitlines() == ["connect", "--store", store, "--vault", vault]
     assert it.env()["KEYTURN_VAULT"] == "k8s://keyturn/keyturn"
 
 
@@ -106,6 +108,8 @@ def test_the_approvers_role_is_enough_to_pause_and_to_exec(
     monkeypatch.setenv("KUBECONFIG", env["KUBECONFIG"])
     vault = open_vault(release.env()["KEYTURN_VAULT"])
     vault.write_trust("policy", b"{}")
+    vault.write_trust("questions", b"asked")
+    vault.delete_trust("questions")
     assert vault.read_trust() == {"policy": b"{}"}
     # The stand-in runs no pod, so it authorizes the exec and then answers 404.
     kube.kubectl("-n", release.namespace, "exec", "deploy/keyturn", "--", "true", env=env, status=1)
@@ -135,7 +139,11 @@ def test_the_two_aws_policies_let_the_agent_keep_its_store_and_chain_a_tagged_se
         question("sts:AssumeRole", f"{role}-read-only"),
         question("sts:TagSession", f"{role}-read-only"),
         question("s3:ListBucket", bucket),
-        *(question(f"s3:{verb}Object", f"{bucket}/shop-acme/log/1") for verb in ("Get", "Put")),
+        *(
+            question(f"s3:{verb}Object", f"{bucket}/shop-acme/{folder}/1")
+            for verb in ("Get", "Put")
+            for folder in ("log", "view")
+        ),
         *(
             question(f"s3:{action}", f"{bucket}/shop-acme/{folder}/1")
             for action in ("GetObject", "PutObject", "DeleteObject", "AbortMultipartUpload")

@@ -16,7 +16,7 @@ from tests.support.processes import wait_for
 
 STATE = Path("/var/lib/keyturn")
 PAGE = (REPOSITORY / "docs/vm.md").read_text()
-_PIP, SET_UP, START, PIN, DOCTOR = re.findall(r"```sh\n(.*?)```", PAGE, re.S)
+_PIP, SET_UP, START, CONNECT, DOCTOR = re.findall(r"```sh\n(.*?)```", PAGE, re.S)
 
 
 def shell(script):
@@ -71,7 +71,8 @@ def possible(rig, attempts):
 
 
 def test_a_key_is_pinned_and_the_doctor_finds_nothing(rig):
-    shell(f"export HOME=/root\n{PIN}")
+    wait_for(lambda: list(STATE.glob("store/view/[0-9a-f]*")), "the agent's view")
+    shell(f"export HOME=/root\n{CONNECT.rstrip()} --yes")
     assert len(list(STATE.glob("vault/trust/pins/*"))) == 2
     report = shell(DOCTOR)
     assert set(re.findall(r"^\[(\w+)\]", report, re.M)) == {"OK"}, report

@@ -9,6 +9,8 @@ from contextlib import ExitStack
 
 import pytest
 
+from tests.support.kms import ARN
+from tests.support.parties import Customer
 from tests.support.processes import wait_for
 from tests.support.world import INSTALL_FLAGS, World
 
@@ -74,6 +76,18 @@ def test_no_byte_of_output_reaches_the_control_plane_before_its_release(world):
     assert appliance in first
     for statement in ("commandApproval", "outputIntegrity", "outputApproval"):
         assert any(line.startswith(f"[OK] {statement}") for line in rest)
+
+
+def test_keys_in_an_ssh_agent_and_in_kms_approve_and_release(world, ssh_agent, kms):
+    ssh_agent.add(Customer().key)
+    in_ssh, in_kms = ("--key", "ssh-agent:"), ("--key", f"awskms:///{ARN}")
+    pins = [world.json("key", "pin", *key)["fingerprint"] for key in (in_ssh, in_kms)]
+    link = world.create("remote", "--command", "echo signed elsewhere")
+    world.run("approve", link, *in_ssh, "--yes")
+    world.wait_for_state(link, "AwaitingRelease")
+    world.run("release", link, *in_kms, "--yes")
+    assert world.command("retrieve", "remote", "--wait").out == "signed elsewhere\n"
+    world.command("audit verify", "remote", "--strict", *(f"--customer-key={pin}" for pin in pins))
 
 
 def test_a_rejected_command_never_runs_and_its_record_verifies(world):

@@ -13,6 +13,7 @@ def seal_environment(home):
     for name in list(os.environ):
         if name.startswith(("KEYTURN_", "AWS_", "KUBERNETES_")) or name.upper().endswith("_PROXY"):
             del os.environ[name]
+    os.environ.pop("SSH_AUTH_SOCK", None)
     os.environ.update(
         XDG_STATE_HOME=str(home / "state"),
         XDG_CONFIG_HOME=str(home / "config"),

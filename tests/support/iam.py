@@ -51,6 +51,7 @@ class Call:
     action: str
     resource: str
     context: dict = field(default_factory=dict)
+    key_policy: dict | None = None
 
     def __str__(self):
         context = map(str, self.context.values())
@@ -71,9 +72,9 @@ def _aws_policies():
     return json.loads(aws_managed_policies_data)
 
 
-def actions_in(policy):
+def actions_in(policy, effect=None):
     """The actions that a policy's statements name, with their wildcards."""
-    named = [statement["Action"] for statement in policy["Statement"]]
+    named = [each["Action"] for each in policy["Statement"] if effect in (None, each["Effect"])]
     return {action for each in named for action in ([each] if isinstance(each, str) else each)}
 
 
@@ -154,7 +155,9 @@ def _simulation(stack, call, principal, policies, tags):
 
 
 def _identity(stack, who):
-    """`who` is a role of the stack, or one from outside it."""
+    """`who` is a role of the stack, one from outside it, or the JSON of a role's one policy."""
+    if who.startswith("{"):
+        return f"arn:aws:iam::{ACCOUNT}:role/other", [json.loads(who)], {}
     outsiders = {
         "administrator": ([_EVERYTHING], {}),
         "approver": ([stack["ApproverPolicy"]["PolicyDocument"]], {}),
@@ -179,6 +182,8 @@ def _tags(role):
 
 
 def _resource_policy(stack, call):
+    if call.key_policy:
+        return call.key_policy
     if call.resource.startswith(stack.ref("Bucket.Arn")):
         return stack["BucketPolicy"]["PolicyDocument"]
     if call.resource == stack.ref("Key.Arn"):

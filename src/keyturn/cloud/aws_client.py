@@ -55,9 +55,11 @@ _REQUIRED_FIELDS = {
     "CreateMultipartUpload": "UploadId",
     "GetCallerIdentity": "Account",
     "GetParameter": "Parameter",
+    "GetPublicKey": "PublicKey",
     "HeadObject": "ContentLength",
     "PutObject": "ETag",
     "PutParameter": "Version",
+    "Sign": "Signature",
     "UploadPart": "ETag",
 }
 # Marks a call of which some attempt may have taken effect: first in botocore's context for the

@@ -1,6 +1,7 @@
 """Where the customer's signing key is kept."""
 
 import os
+import re
 import socket
 from collections.abc import Iterable
 from pathlib import Path
@@ -8,10 +9,12 @@ from typing import TYPE_CHECKING, Protocol
 
 from keyturn import files
 from keyturn.customer.key_formats import Passphrase, read_private_key
+from keyturn.customer.remote_key import RemoteKey
+from keyturn.customer.ssh_agent_key import SshAgentKey
 from keyturn.errors import BadInput, Refused, Unavailable
 from keyturn.protocol import limits
 from keyturn.protocol.encoding import Malformed
-from keyturn.protocol.keys import SigningKey
+from keyturn.protocol.keys import MessageSigner, SigningKey
 
 if TYPE_CHECKING:
     from keyturn.cloud.aws import Parameter
@@ -21,11 +24,43 @@ if TYPE_CHECKING:
 _PASSPHRASE_BYTES = 1023
 # With a slash missing, these are a mistake and not a file's name.
 _SCHEMES = ("file:", "k8s:", "s3:", "ssm:")
+# So are these, unless there is such a file: whoever gives one wants a key that cannot be copied.
+_MEANT_AS_REMOTE = re.compile(r"ssh[-_]?agent(:|$)|(aws-?)?kms:|arn:|sha256:", re.IGNORECASE)
 
 
 def default_key() -> str:
     """Return the key's path for when none is given, in the user's configuration folder."""
     return str(files.config_dir() / "signing-key.pem")
+
+
+class KeyPlace(Protocol):
+    """The place of one signing key, which may not be there."""
+
+    @property
+    def address(self) -> str:
+        """What `open_key` takes to find this place again, from any directory."""
+
+    @property
+    def place(self) -> str:
+        """Which account and region, cluster or machine the key is in, in words."""
+
+    def warning(self) -> str | None:
+        """Return why the key should be replaced, if a reason is known."""
+
+    def exists(self) -> bool:
+        """Return False only if a key can be made here, and there is certainly none.
+
+        Raises a KeyturnError if the place cannot be read.
+        """
+
+    def create(self, passphrase: Passphrase, *, outside: Iterable[str]) -> MessageSigner:
+        """Generate a key and store it, never over an existing one.
+
+        `outside` holds the addresses that the agent can read. A key inside one of them is refused.
+        """
+
+    def load(self, passphrase: Passphrase) -> MessageSigner:
+        """Make the key ready to sign. `passphrase` is called only if it is encrypted."""
 
 
 class _KeyStorage(Protocol):
@@ -43,11 +78,17 @@ class _KeyStorage(Protocol):
         """Write the value, unless there is one already."""
 
 
-def open_key(address: str, kms_key: str | None = None, vault: "Vault | None" = None) -> "StoredKey":
-    """Return the key at a path, an ssm:// or a k8s:// address. The key is not read yet.
+def open_key(address: str, kms_key: str | None = None, vault: "Vault | None" = None) -> KeyPlace:
+    """Return the key at a path, or an ssh-agent:, awskms://, ssm:// or k8s:// address, unread.
 
     A new key in SSM is encrypted under `kms_key`, or else under that of the identity in `vault`.
     """
+    if address.startswith("ssh-agent:"):
+        return RemoteKey(SshAgentKey(address))
+    if address.startswith("awskms:"):
+        from keyturn.cloud.aws_kms import KmsSigningKey
+
+        return RemoteKey(KmsSigningKey(address))
     if address.startswith("ssm://"):
         from keyturn.cloud.aws import Parameter
 
@@ -56,20 +97,27 @@ def open_key(address: str, kms_key: str | None = None, vault: "Vault | None" = N
         from keyturn.cloud.kube import SecretValue
 
         return StoredKey(SecretValue(address, "key.pem"))
-    if path := files.path_in_address(address):
-        return StoredKey(_File(path))
-    if not address or "://" in address or address.lower().startswith(_SCHEMES):
+    return StoredKey(_File(files.path_in_address(address) or _relative_file(address)))
+
+
+def _relative_file(address: str) -> Path:
+    """Return the absolute path of a file in the working directory, or raise BadInput."""
+    mistyped = not address or "://" in address or address.lower().startswith(_SCHEMES)
+    if mistyped or (_MEANT_AS_REMOTE.match(address) and not os.path.lexists(address)):
         raise BadInput(
-            "KEYTURN_KEY is not a key's address. Give a path, ssm:///NAME[?region=REGION] or "
-            "k8s://NAMESPACE/NAME[?context=CONTEXT]."
+            "KEYTURN_KEY is not a key's address. Give a path, ssh-agent:[FINGERPRINT], "
+            "awskms:///ARN, ssm:///NAME[?region=REGION] or k8s://NAMESPACE/NAME[?context=CONTEXT]."
         )
     if "PRIVATE KEY" in address:
         raise BadInput("KEYTURN_KEY holds a key itself. Put it in a file, and give the path.")
-    return StoredKey(_File(Path(os.path.expanduser(address))))  # noqa: PTH111 - never raises
+    try:
+        return Path(address).absolute()
+    except OSError:
+        raise BadInput("the working directory is gone. Give --key a whole path.") from None
 
 
 class StoredKey:
-    """The customer's private key in a file, an SSM parameter or a Kubernetes Secret."""
+    """The `KeyPlace` of a private key in a file, an SSM parameter or a Kubernetes Secret."""
 
     def __init__(self, storage: _KeyStorage) -> None:
         self._storage = storage
@@ -77,18 +125,15 @@ class StoredKey:
 
     @property
     def place(self) -> str:
-        """Which account and region, cluster or machine the key is in, in words."""
         return self._storage.place
 
     def warning(self) -> str | None:
-        """Return why the key should be replaced, if a reason is known."""
         return None
 
-    def create(self, passphrase: Passphrase, *, outside: Iterable[str]) -> SigningKey:
-        """Generate a key and store it, never over an existing one.
+    def exists(self) -> bool:
+        return self._storage.read() is not None
 
-        `outside` holds the addresses that the agent can read. A key inside one of them is refused.
-        """
+    def create(self, passphrase: Passphrase, *, outside: Iterable[str]) -> SigningKey:
         for address in outside:
             if _is_inside(self.address, address):
                 raise BadInput(
@@ -96,7 +141,7 @@ class StoredKey:
                     "as you. Give --key a place elsewhere."
                 )
         taken = Refused(f"{self.address} exists, and is left as it is. For another key, use --key.")
-        if self._storage.read() is not None:
+        if self.exists():
             raise taken
         self._prepare_storage()
         secret = passphrase()
@@ -113,7 +158,6 @@ class StoredKey:
         return key
 
     def load(self, passphrase: Passphrase) -> SigningKey:
-        """Read the key. `passphrase` is called only if it is encrypted."""
         data = self._storage.read()
         if data is None:
             raise BadInput(

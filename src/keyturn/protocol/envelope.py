@@ -8,7 +8,7 @@ from pydantic import Field
 
 from keyturn.protocol import limits
 from keyturn.protocol.encoding import Malformed, digest
-from keyturn.protocol.keys import SigningKey, public_key
+from keyturn.protocol.keys import MessageSigner, public_key
 from keyturn.protocol.model import Base64, Fingerprint, Message, read_exact
 from keyturn.protocol.statements import CONSENT_TYPES, LOG_TYPES, Consent, LogStatement, Statement
 
@@ -60,7 +60,7 @@ def wrap(payload: bytes, keyid: str, signature: bytes) -> Envelope:
     return Envelope(payload_type=PAYLOAD_TYPE, payload=payload, signatures=signatures)
 
 
-def sign(statement: S, key: SigningKey) -> Signed[S]:
+def sign(statement: S, key: MessageSigner) -> Signed[S]:
     """Sign a statement's canonical JSON."""
     payload = statement.canonical()
     envelope = wrap(payload, key.public.fingerprint, key.sign(signed_bytes(payload)))

@@ -1,6 +1,7 @@
 """Ed25519 keys and their fingerprints."""
 
 from dataclasses import dataclass
+from typing import Protocol
 
 from cryptography.exceptions import (
     InternalError,
@@ -16,6 +17,8 @@ from keyturn.protocol.encoding import Malformed, digest, from_base64, to_base64
 
 # Every Ed25519 SubjectPublicKeyInfo is these bytes and then the 32 of the point.
 DER_PREFIX = bytes.fromhex("302a300506032b6570032100")
+# The same in SSH's encoding.
+SSH_PREFIX = b"\0\0\0\x0bssh-ed25519\0\0\0\x20"
 
 
 @dataclass(frozen=True)
@@ -59,8 +62,19 @@ def public_key(text: str) -> PublicKey:
     return PublicKey(from_base64(text))
 
 
+class MessageSigner(Protocol):
+    """Signs with one Ed25519 key, wherever its private half is."""
+
+    @property
+    def public(self) -> PublicKey:
+        """The key under which its signatures verify."""
+
+    def sign(self, message: bytes) -> bytes:
+        """Return a signature of the message that verifies, or raise a KeyturnError."""
+
+
 class SigningKey:
-    """An Ed25519 private key."""
+    """An Ed25519 private key in this process's memory. It is a `MessageSigner`."""
 
     def __init__(self, key: Ed25519PrivateKey) -> None:
         self._key = key

@@ -5,12 +5,11 @@ import re
 
 from keyturn.protocol import limits
 from keyturn.protocol.encoding import Malformed, to_base64
-from keyturn.protocol.keys import DER_PREFIX, PublicKey
+from keyturn.protocol.keys import DER_PREFIX, SSH_PREFIX, PublicKey
 from keyturn.text import decode
 
 _PEM = re.compile(r"-----BEGIN PUBLIC KEY-----([^-]*)-----END PUBLIC KEY-----")
 _SSH = re.compile(r"(?<!\S)((?:ssh|ecdsa|sk)-\S+)\s+(AAAA\S+)")
-_SSH_PREFIX = b"\0\0\0\x0bssh-ed25519\0\0\0\x20"
 # In DER, a private key of any kind begins with a length and a version. A public one has no version.
 _PRIVATE_DER = re.compile(rb"\x30(?:[\0-\x7f]|\x81.|\x82..)\x02\x01[\0\x01]", re.DOTALL)
 # Told by their algorithm's identifier: to load a key only to name it can print a library's warning.
@@ -81,9 +80,9 @@ def _unwrap(text: str) -> bytes:
 
 def _from_ssh(kind: str, encoded: str) -> PublicKey:
     blob = _unwrap(encoded)
-    if kind != "ssh-ed25519" or not blob.startswith(_SSH_PREFIX):
+    if kind != "ssh-ed25519" or not blob.startswith(SSH_PREFIX):
         raise Malformed("an SSH key of another kind than ssh-ed25519")
-    return PublicKey(DER_PREFIX + blob.removeprefix(_SSH_PREFIX))
+    return PublicKey(DER_PREFIX + blob.removeprefix(SSH_PREFIX))
 
 
 def _from_der(der: bytes) -> PublicKey:

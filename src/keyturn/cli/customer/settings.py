@@ -11,8 +11,8 @@ from keyturn.cli.console import note
 from keyturn.errors import BadInput
 
 if TYPE_CHECKING:
-    from keyturn.customer.signing_key import StoredKey
-    from keyturn.protocol.keys import SigningKey
+    from keyturn.customer.signing_key import KeyPlace
+    from keyturn.protocol.keys import MessageSigner
     from keyturn.rules.trust import Trust
     from keyturn.store import Store
     from keyturn.vault import Vault
@@ -35,7 +35,7 @@ KeyOption = Annotated[
         "--key",
         envvar="KEYTURN_KEY",
         metavar="PLACE",
-        help="Your signing key: a path, ssm://, k8s://.",
+        help="Your signing key: a path, ssh-agent:, awskms://, ssm://, k8s://.",
     ),
 ]
 ApproverOption = Annotated[
@@ -71,14 +71,14 @@ def store_at(address: str | None) -> "Store":
 
 def key_at(
     address: str | None, kms_key: str | None = None, vault: "Vault | None" = None
-) -> "StoredKey":
+) -> "KeyPlace":
     """Open the signing key at this address, or the default one."""
     from keyturn.customer.signing_key import default_key, open_key
 
     return open_key(default_key() if address is None else address, kms_key, vault)
 
 
-def load_key(address: str | None) -> "SigningKey":
+def load_key(address: str | None) -> "MessageSigner":
     """Read the signing key at this address, and warn if it should be replaced."""
     stored = key_at(address)
     key = stored.load(passphrase)

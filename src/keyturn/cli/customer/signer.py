@@ -9,7 +9,7 @@ from keyturn.cli.console import confirm
 from keyturn.cli.customer import settings, show
 from keyturn.customer.drafting import ConsentDrafter, default_approver
 from keyturn.protocol.envelope import Signed, sign
-from keyturn.protocol.keys import SigningKey
+from keyturn.protocol.keys import MessageSigner
 from keyturn.protocol.statements import Consent
 
 C = TypeVar("C", bound=Consent)
@@ -38,5 +38,5 @@ class Signer:
         return sign(consent, self._key)
 
     @cached_property
-    def _key(self) -> SigningKey:
+    def _key(self) -> MessageSigner:
         return settings.load_key(self.key_address)
