@@ -3,6 +3,7 @@
 Each subpackage imports only from those below it:
 
     decide/    applies the rules, and is the one place that acts on what they say
+    view/      tells the customer what the agent sees, through their own store
     uplink/    all that talks to the vendor's control plane
     log/       the signed log in the customer's store, and the seals on output
     execute/   runs a permitted command through the runner, and stores its output

@@ -24,6 +24,7 @@ from keyturn.protocol import limits, names
 from keyturn.protocol.model import new_id
 from keyturn.protocol.request import TIERS
 from keyturn.protocol.wire import Poll
+from keyturn.rules.advice import quorum_warnings
 from keyturn.rules.trust import read_trust
 from keyturn.runner.client.connection import NoRoomToWork
 from keyturn.store import StoreUnavailable, open_store
@@ -36,6 +37,7 @@ Notes = Iterator[tuple[Level, str]]
 _NOTABLE_SKEW = timedelta(seconds=30)
 _STUCK_SECONDS = 900
 _PROBE_PIN = names.PINS + "keyturn-doctor"
+_PROBE_VIEW = names.VIEWS + "probe"
 _NO_COMMAND = "cmd-" + "0" * 32
 # As a one-off task, the doctor starts at the same moment as the runner's container.
 _retry_briefly = tenacity.retry(
@@ -118,6 +120,8 @@ class _Doctor:
         for name, problem in trust.problems.items():
             level: Level = "fail" if name == names.POLICY else "warn"
             yield level, f"trust/{name} cannot be used: {problem}. Write it again, or delete it."
+        if trust.policy:
+            yield from (("warn", each) for each in quorum_warnings(trust.policy, len(trust.pinned)))
         if trust.policy and trust.policy.paused:
             yield "warn", "the policy is paused, so nothing runs. `keyturn resume` ends that."
         if _PROBE_PIN not in entries and self._can_write_a_pin():
@@ -137,6 +141,7 @@ class _Doctor:
         if found != value:
             raise StoreUnavailable("it does not give back what was written. Use another store.")
         yield "ok", f"{self._store.address} can be written, read and tidied"
+        yield from self._check_view()
         if self._identity:
             log = Log(self._store, self._identity.key, self.settings.install_id)
             log.read_forward()
@@ -225,6 +230,19 @@ class _Doctor:
                 "checks or the agent's log name, or restart the agent."
             )
         yield "ok", f"at {url}, the oldest work that waits for it is {age:,.0f} s old"
+
+    def _check_view(self) -> Notes:
+        try:
+            self._store.write(_PROBE_VIEW, b"`keyturn agent doctor` wrote this")
+        except StoreUnavailable as error:
+            yield (
+                "warn",
+                f"{error} The agent works without view/, but `keyturn status`, `pending` and the "
+                "confirmation of a stop need it. On ECS, update the stack to the current template.",
+            )
+        else:
+            with suppress(StoreUnavailable):  # The agent needs no right to delete there.
+                self._store.delete(_PROBE_VIEW)
 
     def _can_write_a_pin(self) -> bool:
         try:

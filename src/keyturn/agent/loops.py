@@ -38,6 +38,8 @@ _HEAD_START_SECONDS = 3.0
 # How many old entries are verified again at a time, and the seconds between. S3 bills each read.
 _RECHECK_IN_DIRECTORY = (1000, 3600.0)
 _RECHECK_IN_S3 = (1, 10.0)
+# However many cycles there are, the view is made at most this often.
+_VIEW_SECONDS = 0.25
 _CYCLE_FAILURES = {"vault": "vault-unavailable", "store": "store-unavailable", "log": "log-broken"}
 
 logger = structlog.get_logger()
@@ -59,6 +61,7 @@ class Loops:
         self._heartbeat = parts.heartbeat
         self._checkpoints = parts.checkpoints
         self._retention = parts.retention
+        self._view_writer = parts.view_writer
         self._recheck_pace = _RECHECK_IN_DIRECTORY if parts.store_is_local else _RECHECK_IN_S3
         self._health = health
         self._wake = controls.wake
@@ -91,7 +94,8 @@ class Loops:
         if not self._all_results_are_logged():
             self.decide_until(self._all_results_are_logged, _SHUT_DOWN_SECONDS)
         deadline = time.monotonic() + _SHUT_DOWN_SECONDS
-        while self._mirror.backlog() and time.monotonic() < deadline:
+        last_view = self._health.spawn("view", self._view_writer.note_stopped)
+        while (self._mirror.backlog() or last_view.is_alive()) and time.monotonic() < deadline:
             time.sleep(0.02)
         logger.info("stopped", unsent_entries=self._mirror.backlog())
 
@@ -124,6 +128,7 @@ class Loops:
         logger.info("appliance", appliance_id=head.appliance_id, fingerprint=head.signer)
         self._health.spawn("mirror", self._mirror_loop)
         self._health.spawn("poller", self._poll_loop)
+        self._health.spawn("view", self._view_loop)
         self._health.spawn("handover", self._handover_loop)
         self._health.spawn("heartbeat", self._heartbeat_loop)
         self._health.spawn("retention", self._retention_loop)
@@ -183,6 +188,13 @@ class Loops:
         self._health.note_condition(REPLACED, replaced_by is not None, replaced_by=replaced_by)
         metrics.REPLACED.set(replaced_by is not None)
         return has_news
+
+    def _view_loop(self) -> None:
+        seen = 0
+        while True:
+            seen = self._findings.wait_for_cycle_after(seen)
+            self._view_writer.refresh()
+            time.sleep(_VIEW_SECONDS)
 
     def _handover_loop(self) -> None:
         while True:

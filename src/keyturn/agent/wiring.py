@@ -31,6 +31,9 @@ from keyturn.agent.uplink.handover import Handover
 from keyturn.agent.uplink.inbox import Inbox
 from keyturn.agent.uplink.mirror import Mirror
 from keyturn.agent.uplink.poller import Poller
+from keyturn.agent.view.commands import OpenCommands
+from keyturn.agent.view.contents import Contents
+from keyturn.agent.view.writer import ViewWriter
 from keyturn.protocol.log import Logged
 from keyturn.protocol.output import LOCAL_BUCKET
 from keyturn.protocol.statements import LogStatement
@@ -66,6 +69,7 @@ class Parts:
     heartbeat: Heartbeat
     checkpoints: Checkpoints
     retention: Retention
+    view_writer: ViewWriter
     store_is_local: bool
 
 
@@ -133,6 +137,18 @@ def assemble(
         clock=clock,
         controls=controls,
     )
+    contents = Contents(
+        settings,
+        outside.vault.address,
+        identity.key.public,
+        credentials.allowed_tiers,
+        OpenCommands(inbox, log, retention),
+        inbox,
+        log,
+        pool,
+        health,
+        clock,
+    )
     return Parts(
         cycle=cycle,
         log=log,
@@ -146,5 +162,6 @@ def assemble(
         heartbeat=Heartbeat(store, log),
         checkpoints=checkpoints,
         retention=retention,
+        view_writer=ViewWriter(store, identity.key, contents, findings, clock, controls),
         store_is_local=store.bucket == LOCAL_BUCKET,
     )

@@ -6,11 +6,13 @@ PINS = "pins/"
 GRANTS = "grants/"
 REVOKED = "revoked/"
 POLICY = "policy"
+QUESTIONS = "questions"
 
 LOGS = "log/"
 OUTPUT = "output/"
 WORKERS = "workers/"
 CHECKPOINTS = "checkpoints/"
+VIEWS = "view/"
 
 
 def log_folder(fingerprint: str) -> str:
@@ -32,6 +34,11 @@ def entry_seq(name: str) -> int | None:
 def checkpoint(fingerprint: str) -> str:
     """Name the checkpoint of that log."""
     return CHECKPOINTS + fingerprint.removeprefix("sha256:")
+
+
+def view(fingerprint: str) -> str:
+    """Name the view of the appliance with this key."""
+    return VIEWS + fingerprint.removeprefix("sha256:")
 
 
 def output_folder(cmd_id: str) -> str:

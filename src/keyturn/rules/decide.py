@@ -1,7 +1,7 @@
 """Whether a command runs, and whether its output is released: rules D1 to D9."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime
 
 from keyturn.protocol import limits
@@ -39,6 +39,8 @@ class Waiting:
     code: Code
     consent_failures: tuple[Code, ...] = ()
     """The code of each consent that did not count."""
+    signers: tuple[str, ...] = field(default=(), compare=False)
+    """The keys whose consent counts so far. They are shown to the customer, and are no verdict."""
 
 
 def decide_command(offer: Offer, situation: Situation) -> Ruling | Waiting | None:
@@ -151,12 +153,13 @@ def _conclude(
     for consent in counting:
         if is_reject(consent.statement):  # D5
             return Ruling("reject", (consent,))
-    if blocked_by:  # D6, D7
-        return Waiting(blocked_by, not_counting)
     basis = _one_for_each_key(counting)
+    signers = tuple(consent.statement.signer for consent in basis)
+    if blocked_by:  # D6, D7
+        return Waiting(blocked_by, not_counting, signers)
     if quorum is not None and len(basis) >= quorum:  # D8
         return Ruling("approve", basis[:quorum])
-    return Waiting(too_few, not_counting)  # D9
+    return Waiting(too_few, not_counting, signers)  # D9
 
 
 def _order_in_basis(consent: Signed[Consent]) -> tuple[int, str]:

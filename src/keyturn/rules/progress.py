@@ -1,5 +1,6 @@
 """Where a command in the log stands, and a compact table of that for a long log."""
 
+import re
 import struct
 from bisect import bisect_left
 from dataclasses import dataclass, field
@@ -34,6 +35,7 @@ class Executing(Progress):
 
 # Checkpoints hold these rows, so the layout and the order of the states are a stored format.
 _ROW = struct.Struct(">16sBBQ")
+_STATE_OFFSET = 16
 _STATES: tuple[State, ...] = ("CmdRejected", "AwaitingRelease", "Completed", "OutputRejected")
 
 
@@ -55,8 +57,15 @@ class ProgressTable:
         row = self.rows[start : start + _ROW.size]
         if not row.startswith(key):
             return None
-        _, state, tier, integrity_seq = _ROW.unpack(row)
-        return Progress(cmd_id, _STATES[state], TIERS[tier], integrity_seq or None, ())
+        return _from_row(row)
+
+    def awaiting_release(self) -> list[Progress]:
+        """List the commands whose output is neither released nor withheld."""
+        rows = bytes(self.rows)  # A copy, since another thread may be adding a row.
+        states = rows[_STATE_OFFSET :: _ROW.size]
+        found = re.finditer(bytes([_STATES.index("AwaitingRelease")]), states)
+        starts = (state.start() * _ROW.size for state in found)
+        return [_from_row(rows[start : start + _ROW.size]) for start in starts]
 
     def put(self, progress: Progress) -> None:
         """Add or replace the command's row. Its `release_grants` are not kept."""
@@ -75,6 +84,11 @@ class ProgressTable:
 
         offsets = range(0, len(self.rows), _ROW.size)
         return _ROW.size * bisect_left(offsets, key, key=key_at)
+
+
+def _from_row(row: bytes | bytearray) -> Progress:
+    key, state, tier, integrity_seq = _ROW.unpack(row)
+    return Progress(f"cmd-{key.hex()}", _STATES[state], TIERS[tier], integrity_seq or None, ())
 
 
 def _key(cmd_id: str) -> bytes:

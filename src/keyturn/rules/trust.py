@@ -9,6 +9,7 @@ from keyturn.protocol.keys import PublicKey
 from keyturn.protocol.model import is_id
 from keyturn.protocol.pins import read_pin
 from keyturn.protocol.policy import Policy, read_policy
+from keyturn.protocol.questions import Question, read_questions
 from keyturn.protocol.request import Tier
 from keyturn.text import decode
 
@@ -29,6 +30,8 @@ class Trust:
     """None if it is unreadable."""
     problems: Mapping[str, str]
     """What is wrong with each entry that could not be used."""
+    questions: tuple[Question, ...]
+    """For the view. No rule looks at them."""
 
     def switched_on(self) -> list[str]:
         """List the ids of the grants that have an entry and are not revoked."""
@@ -71,6 +74,7 @@ def read_trust(entries: Mapping[str, bytes]) -> Trust:
         revoked=frozenset(_below(names.REVOKED, entries)),
         policy=policy,
         problems=problems,
+        questions=read_questions(entries.get(names.QUESTIONS, b"")),
     )
 
 

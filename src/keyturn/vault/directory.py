@@ -52,9 +52,10 @@ class DirectoryVault:
                     (self.root / "identity").stat()
                 return {}
             entries = self._read_folder(names.PINS) | self._read_folder(names.GRANTS)
-            policy = _read(self._trust / names.POLICY)
-            if policy is not None:
-                entries[names.POLICY] = policy
+            for name in (names.POLICY, names.QUESTIONS):
+                value = self._read_named(name)
+                if value is not None:
+                    entries[name] = value
             # Last, so that what outranks everything is the freshest part.
             revoked = _list(self._trust / names.REVOKED)
             # Had the directory gone meanwhile, the parts read since would only look empty.
@@ -113,6 +114,8 @@ class DirectoryVault:
         path = self._path(name)
         if name == names.POLICY:
             return _read(path)
+        if name == names.QUESTIONS:
+            return _read_questions(path)
         if not name.startswith(names.REVOKED):
             return _read_pin_or_grant(path)
         try:
@@ -143,6 +146,13 @@ def _read_pin_or_grant(path: files.AnyPath) -> bytes | None:
         return b"" if Path(path).is_symlink() else None
     except IsADirectoryError:
         return b""
+
+
+def _read_questions(path: Path) -> bytes | None:
+    try:
+        return _read_entry(path)
+    except OSError:  # No decision rests on them, so they must not make the vault unavailable.
+        return None
 
 
 def _read(path: Path) -> bytes | None:

@@ -101,8 +101,8 @@ def _key_of(name: str) -> str:
 def _name_of(key: str) -> str | None:
     """Return the entry's name for a Secret's key, or None if the key means nothing in a vault."""
     name = key.replace(".", "/", 1)
-    known = name == names.POLICY or name.startswith((names.PINS, names.GRANTS, names.REVOKED))
-    return name if known else None
+    is_in_folder = name.startswith((names.PINS, names.GRANTS, names.REVOKED))
+    return name if is_in_folder or name in (names.POLICY, names.QUESTIONS) else None
 
 
 @contextmanager

@@ -207,4 +207,7 @@ class Cycle:
             handovers=self.handover.count_unsent(),
             waiting_since=min((time for time in times if time is not None), default=None),
         )
-        self.findings.publish(offered.version, self.trust_reader.trust, verdicts, backlog)
+        executing = list(self.log.history.executing)
+        self.findings.publish(
+            offered.version, self.trust_reader.trust, verdicts, executing, backlog
+        )

@@ -101,7 +101,8 @@ class TrustEntries:
         If that leaves room for fewer than `least_room` optional entries, make one more call.
         """
         ids = dict.fromkeys(needed)
-        wanted = [names.POLICY, *(name for id_ in ids for name in _names_about(id_))]
+        wanted = [names.POLICY, names.QUESTIONS]
+        wanted += [name for id_ in ids for name in _names_about(id_)]
         room = -len(wanted) % self._vault.entries_per_call
         if room < least_room:
             room += self._vault.entries_per_call

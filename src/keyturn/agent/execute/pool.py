@@ -70,6 +70,8 @@ class Pool:
     ) -> None:
         self.store_is_full = False
         """Whether the store lacked room for another command when the capacity was last read."""
+        self.confinement: Confinement | None = None
+        """How the runner last said that it confines commands."""
         self._command_env = command_env
         self._runner = runner
         self._credentials = credentials
@@ -82,7 +84,6 @@ class Pool:
         self._results: list[Result] = []
         self._ended_at: dict[str, float] = {}
         self._capacity = 0
-        self._confinement: Confinement | None = None
         self._capacity_read_at = float("-inf")
 
     def running(self) -> list[str]:
@@ -158,9 +159,9 @@ class Pool:
             self._health.note_condition(_NO_ROOM_TO_WORK, True, error=str(error))
             return 0
         self._health.note_condition(_NO_ROOM_TO_WORK, False)
-        if confinement.slots and confinement != self._confinement:
+        if confinement.slots and confinement != self.confinement:
             logger.warning("only the runner's own container keeps commands from the agent")
-        self._confinement = confinement
+        self.confinement = confinement
         return min(self._max_running, confinement.slots or self._max_running)
 
     def _check_store_room(self) -> None:

@@ -2,7 +2,7 @@
 
 import threading
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import structlog
@@ -49,6 +49,17 @@ class Backlog:
     """Since when the oldest of it has waited, on the monotonic clock."""
 
 
+@dataclass(frozen=True)
+class CycleResult:
+    """What one cycle read in the vault, and why each command waits."""
+
+    number: int
+    trust: Trust | None
+    verdicts: Mapping[str, Waiting]
+    executing: Sequence[str]
+    """The commands that are approved and have no result yet."""
+
+
 class Findings:
     """The decide thread publishes each cycle's findings here, for the other threads to read."""
 
@@ -60,10 +71,12 @@ class Findings:
         self._vault_address, self._vault_region = split_region(vault_address)
         self._store_address, self._store_region = split_region(store_address)
         self._published = threading.Condition()
+        self._cycles = 0
         self._inbox_version = -1
         self._trust: Trust | None = None
         self._verdicts: Mapping[str, Waiting] = {}
         self._wire_verdicts: dict[str, Verdict] = {}
+        self._executing: Sequence[str] = ()
         self._backlog = Backlog()
 
     def publish(
@@ -71,6 +84,7 @@ class Findings:
         inbox_version: int,
         trust: Trust | None,
         verdicts: Mapping[str, Waiting],
+        executing: Sequence[str],
         backlog: Backlog,
     ) -> None:
         """Keep a cycle's findings, and log what has changed. `trust` is None if it was not read."""
@@ -80,12 +94,25 @@ class Findings:
         if verdicts != self._verdicts:
             wire_verdicts = {cmd_id: self._note(cmd_id, each) for cmd_id, each in verdicts.items()}
         with self._published:
+            self._cycles += 1
             self._inbox_version = inbox_version
             self._trust = trust
             self._verdicts = verdicts
             self._wire_verdicts = wire_verdicts
+            self._executing = executing
             self._backlog = backlog
             self._published.notify_all()
+
+    def latest_cycle(self) -> CycleResult:
+        """Return what the latest cycle found."""
+        with self._published:
+            return CycleResult(self._cycles, self._trust, self._verdicts, self._executing)
+
+    def wait_for_cycle_after(self, number: int) -> int:
+        """Wait until a later cycle than this one has ended, and return the latest's number."""
+        with self._published:
+            self._published.wait_for(lambda: self._cycles > number)
+            return self._cycles
 
     def wait_for(self, inbox_version: int, seconds: float) -> None:
         """Wait, for at most this long, until a cycle has seen this version of the inbox."""

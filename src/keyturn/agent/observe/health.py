@@ -161,12 +161,8 @@ class Health:
         """
         if self._stopping.is_set():
             return [*self.why_unhealthy(), "stopping"]
+        failing = self.what_fails()
         with self._lock:
-            failing = [
-                f"{activity.name}: {failure.dependency} failed"
-                for activity, failure in self._failing.items()
-            ]
-            failing += [condition.reason for condition in self._conditions]
             starting = [
                 f"{activity.name}: starting"
                 for activity in _MUST_HAVE_WORKED_ONCE
@@ -176,6 +172,15 @@ class Health:
         if not starting and time.monotonic() - cycle_began_at > _STUCK_SECONDS:
             failing.append("cycle: stuck")
         return self.why_unhealthy() + (failing or starting)
+
+    def what_fails(self) -> list[str]:
+        """List the activities whose last try failed, and the conditions that hold."""
+        with self._lock:
+            failing = [
+                f"{activity.name}: {failure.dependency} failed"
+                for activity, failure in self._failing.items()
+            ]
+            return failing + [condition.reason for condition in self._conditions]
 
     def _note_failed(self, activity: Activity, error: Unavailable) -> None:
         failure = _Failure(dependency_of(error), str(error))

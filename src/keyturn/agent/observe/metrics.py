@@ -64,6 +64,7 @@ OLDEST_WORK = _gauge(
     "keyturn_oldest_pending_work_seconds", "Age of the oldest work that waits only for the agent."
 )
 REPLACED = _gauge("keyturn_appliance_replaced", "1 if the control plane addresses another one.")
+VIEW_FAILING = _gauge("keyturn_view_failing", "1 while the view cannot be written to the store.")
 _DISK_FREE = _gauge("keyturn_disk_free_bytes", "Room in the store or the work directory.", "disk")
 _DISK_NEARLY_FULL = _gauge("keyturn_disk_nearly_full", "1 while it is nearly full.", "disk")
 _gauge("keyturn_build_info", "Always 1.", "version").labels(__version__).set(1)

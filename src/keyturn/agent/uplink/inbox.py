@@ -90,6 +90,11 @@ class Inbox:
         """Return the command's newest offer, which may be newer than a snapshot's."""
         return self._offers.get(cmd_id)
 
+    def offers(self) -> list[Offer]:
+        """List the newest offers, oldest first. Unlike `snapshot`, this uses up no change."""
+        with self._lock:
+            return list(self._offers.values())
+
     def note_mirrored(self, last: Signed[LogStatement]) -> None:
         """Keep the statement that the control plane says is its newest of ours.
 
