@@ -25,6 +25,10 @@ OutputOption = Annotated[Format, typer.Option("--output", help="Print text, or J
 YesOption = Annotated[bool, typer.Option("--yes", "-y", help="Do not ask first. For scripts.")]
 
 
+class Declined(Refused):
+    """A person was asked, and did not say yes."""
+
+
 class _Sections(TyperGroup):
     """Lists commands under the heading that each names as its `rich_help_panel`."""
 
@@ -91,15 +95,33 @@ def say_table(rows: Iterable[Sequence[object]]) -> None:
         typer.echo("  ".join(map(str.ljust, row, widths)).rstrip())
 
 
+def at_terminal() -> bool:
+    """Say whether a person can be asked."""
+    return bool(sys.stdin and sys.stdin.isatty())
+
+
+def agrees(question: str, *, yes: bool) -> bool:
+    """Like `confirm`, for an offer: anything but a clear yes declines it."""
+    try:
+        confirm(question, yes=yes)
+    except (BadInput, Declined):
+        return False
+    return True
+
+
 def confirm(question: str, *, yes: bool) -> None:
     """Ask a question unless `yes` is set, and raise unless the answer is a clear yes.
 
     No answer counts unless all that was printed before it could be written.
     """
-    if yes:
-        return
+    if not yes and answer_to(f"{question} [y/N]").lower() not in ("y", "yes"):
+        raise Declined("you did not say yes, so nothing was done.")
+
+
+def answer_to(question: str) -> str:
+    """Ask a question, and return the line that is typed. Raises if no one can answer it."""
     if not write_failure():
-        typer.echo(f"{visible(question)} [y/N] ", nl=False, err=True)
+        typer.echo(f"{visible(question)} ", nl=False, err=True)
     if failure := write_failure():
         raise Unavailable(
             f"{failure}. You could not read it all, so nothing was done. Try again at a terminal."
@@ -111,5 +133,4 @@ def confirm(question: str, *, yes: bool) -> None:
     if not answer:
         note()
         raise BadInput("there is no one to ask, so nothing was done. In a script, pass --yes.")
-    if answer.strip().lower() not in ("y", "yes"):
-        raise Refused("you did not say yes, so nothing was done.")
+    return answer.strip()

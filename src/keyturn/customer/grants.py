@@ -1,30 +1,62 @@
-"""The grants in the vault, with what the customer's own log knows of each."""
+"""The grants in the vault, with their terms and what the customer's own log knows of each."""
 
 from collections import Counter
-from dataclasses import dataclass, field
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
 from datetime import datetime
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from keyturn.customer.all_logs import all_entries
+from keyturn.protocol.envelope import Signed, open_consent
 from keyturn.protocol.model import is_id
-from keyturn.protocol.statements import CommandApproval, PreApproval
+from keyturn.protocol.request import Tier
+from keyturn.protocol.statements import CommandApproval, Consent, PreApproval
+from keyturn.protocol.view import KnownGrant
 from keyturn.rules.trust import Trust
 from keyturn.store import Store
 
 GrantStatus = Literal["on", "revoked", "expired", "used-up", "key-not-pinned", "wrong-digest"]
 
 
-@dataclass(frozen=True)
-class GrantUsage:
-    """The terms and runs of each grant, as the log has them.
+class Terms(NamedTuple):
+    """What a customer signed, and the tier of the template that it covers."""
 
-    The vault holds only a grant's digest. Its terms reach the log with its first run.
-    """
+    grant: PreApproval
+    tier: Tier
 
-    terms: dict[str, dict[str, PreApproval]] = field(default_factory=dict)
+
+@dataclass
+class GrantFacts:
+    """What is known of the grants beyond the vault, which holds only their digests."""
+
+    terms: dict[str, dict[str, Terms]] = field(default_factory=dict)
     """By grantId, and then by payload digest."""
-    runs: Counter[tuple[str, str]] = field(default_factory=Counter)
-    """By applianceId and grantId."""
+    runs: Counter[tuple[str, str]] | None = None
+    """By applianceId and grantId. None if the log was not read."""
+
+    def add_copies(self, copies: Iterable[KnownGrant]) -> None:
+        """Learn the terms of grants that may not have run yet."""
+        for copy in copies:
+            self._learn(open_consent(copy.envelope), copy.tier)
+
+    def add_logs(self, store: Store) -> None:
+        """Read every log in the store, and count each grant's runs."""
+        runs: Counter[tuple[str, str]] = Counter()
+        for logged in all_entries(store):
+            approval = logged.statement
+            is_run = isinstance(approval, CommandApproval) and approval.decision == "approve"
+            if is_run and logged.request:
+                tier = logged.request.command.template.tier
+                grant_ids = {self._learn(consent, tier) for consent in logged.basis}
+                runs.update((approval.appliance_id, id_) for id_ in grant_ids if id_)
+        self.runs = runs
+
+    def _learn(self, consent: Signed[Consent], tier: Tier) -> str | None:
+        grant = consent.statement
+        if not isinstance(grant, PreApproval):
+            return None
+        self.terms.setdefault(grant.grant_id, {})[consent.digest] = Terms(grant, tier)
+        return grant.grant_id
 
 
 @dataclass(frozen=True)
@@ -33,57 +65,57 @@ class ListedGrant:
 
     grant_id: str
     status: GrantStatus
-    terms: PreApproval | None = None
+    terms: Terms | None = None
     runs_used: int | None = None
     """None if the log could not be read."""
+    keys_missing: int = 0
+    """How many more keys the quorum asks for than have a grant in force for this template."""
 
     @property
     def runs_left(self) -> int | None:
-        """How many more runs it allows, or None while its terms are unknown."""
-        return max(0, self.terms.max_runs - (self.runs_used or 0)) if self.terms else None
+        """How many more runs it allows, or None if that is unknown."""
+        if self.terms is None or self.runs_used is None:
+            return None
+        return max(0, self.terms.grant.max_runs - self.runs_used)
 
 
-def read_usage(store: Store) -> GrantUsage:
-    """Read every log in the store, and count each grant's runs."""
-    usage = GrantUsage()
-    for logged in all_entries(store):
-        approval = logged.statement
-        if not isinstance(approval, CommandApproval) or approval.decision != "approve":
-            continue
-        used = set()
-        for consent in logged.basis:
-            grant = consent.statement
-            if isinstance(grant, PreApproval):
-                usage.terms.setdefault(grant.grant_id, {})[consent.digest] = grant
-                used.add((approval.appliance_id, grant.grant_id))
-        usage.runs.update(used)
-    return usage
-
-
-def list_grants(trust: Trust, usage: GrantUsage | None, now: datetime) -> list[ListedGrant]:
-    """Describe each grant that is switched on or revoked. `usage` is None if no log was read."""
+def list_grants(trust: Trust, facts: GrantFacts, now: datetime) -> list[ListedGrant]:
+    """Describe each grant that is switched on or revoked."""
     revoked = {name for name in trust.revoked if is_id("grant", name)}
-    return [
-        _describe(grant_id, trust, usage, now) for grant_id in sorted({*trust.grants, *revoked})
-    ]
+    listed = [_describe(id_, trust, facts, now) for id_ in sorted({*trust.grants, *revoked})]
+    in_force = [each.terms.grant for each in listed if each.terms and each.status == "on"]
+    return [replace(each, keys_missing=_keys_missing(each, in_force, trust)) for each in listed]
 
 
-def _describe(grant_id: str, trust: Trust, usage: GrantUsage | None, now: datetime) -> ListedGrant:
+def _describe(grant_id: str, trust: Trust, facts: GrantFacts, now: datetime) -> ListedGrant:
     is_revoked = grant_id in trust.revoked
-    if usage is None or grant_id not in usage.terms:
-        return ListedGrant(
-            grant_id, "revoked" if is_revoked else "on", runs_used=0 if usage else None
-        )
-    versions = usage.terms[grant_id]
+    if grant_id not in facts.terms:
+        runs_used = None if facts.runs is None else 0
+        return ListedGrant(grant_id, "revoked" if is_revoked else "on", runs_used=runs_used)
+    versions = facts.terms[grant_id]
     switched_on = versions.get(trust.grants.get(grant_id, ""))
     terms = switched_on or next(reversed(versions.values()))
-    runs = usage.runs[terms.appliance_id, grant_id]
+    grant = terms.grant
+    runs = None if facts.runs is None else facts.runs[grant.appliance_id, grant_id]
     faults: dict[GrantStatus, bool] = {
         "revoked": is_revoked,  # C5
         "wrong-digest": switched_on is None,  # C5
-        "key-not-pinned": terms.signer not in trust.pinned,  # C2
-        "expired": terms.expires_at <= now,  # C6
-        "used-up": runs >= terms.max_runs,  # C7
+        "key-not-pinned": grant.signer not in trust.pinned,  # C2
+        "expired": grant.expires_at <= now,  # C6
+        "used-up": runs is not None and runs >= grant.max_runs,  # C7
     }
     status: GrantStatus = next((fault for fault, applies in faults.items() if applies), "on")
     return ListedGrant(grant_id, status, terms, runs)
+
+
+def _keys_missing(listed: ListedGrant, in_force: list[PreApproval], trust: Trust) -> int:
+    if listed.terms is None or listed.status != "on":
+        return 0
+    grant, tier = listed.terms
+    signers = {
+        other.signer
+        for other in in_force
+        if (other.appliance_id, other.template_sha256)
+        == (grant.appliance_id, grant.template_sha256)
+    }
+    return max(0, (trust.quorum(tier) or 1) - len(signers))

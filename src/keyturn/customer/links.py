@@ -26,11 +26,17 @@ _LINK = re.compile(
     r"https?://[^/?#]+(?:/[\w.~%@+-]+)*/support/(?P<token>(?:[\w-]|%5F|%2D)+)",
     re.ASCII | re.IGNORECASE,
 )
+_PART_OF_LINK = re.compile(r"://|/support/|ktl_[0-9a-f]{8}")
 _INNER_URL = re.compile(r"https?(?::|%(?:25)*3A)[^&]*", re.IGNORECASE)
 _PROOFPOINT_2 = re.compile(r"https?://[^/]+/v2/url\?(?:.*[&;])?u=?(https?-3A[^&]*)")
 _PROOFPOINT_3 = re.compile(r"https?://[^/]+/v3/__(?:(.+?)__;([\w-]*))?", re.ASCII)
 # In Proofpoint's third format, `**A` stands for 2 bytes, `**B` for 3, and so on.
 _RUN_LENGTHS = string.ascii_uppercase + string.ascii_lowercase + string.digits + "-_"
+
+
+def may_be_link(given: str) -> bool:
+    """Say whether the text is meant as a link. If not, it is a command's name or id."""
+    return len(given) > _PASTED_CHARACTERS or bool(_PART_OF_LINK.search(_ADDED.sub("", given)))
 
 
 def find_link(pasted: str) -> str:

@@ -70,14 +70,18 @@ class LogSummary:
 
 def summarise_logs(store: Store, limit: ReadLimit) -> list[LogSummary]:
     """Summarise every log in the store. Raises unless each can be verified to its end."""
-    summaries = [_summarise(store, key, limit) for key in sorted(set(_log_keys(store)))]
+    summaries = [_summarise(store, key, limit) for key in log_keys(store)]
     if not summaries:
         raise Unavailable(f"{store.address} holds no log. Give your agent's store as --store.")
     return summaries
 
 
+def log_keys(store: Store) -> list[str]:
+    """List the digest of each log's key."""
+    return sorted(set(_log_keys(store)))
+
+
 def _log_keys(store: Store) -> Iterator[str]:
-    """Yield the digest of each log's key, perhaps many times."""
     if not store.address.startswith("s3://"):
         yield from _keys_after(store, "")
         return

@@ -58,6 +58,11 @@ class OwnLog:
         ours = (self.first.install_id, self.first.appliance_id)
         return ours == (command.install_id, command.appliance_id)
 
+    def last_seq(self) -> int:
+        """Return the seq of the newest entry."""
+        found = self.store.names(names.log_folder(self.first.signer))
+        return max((names.entry_seq(name) or 0 for name in found), default=0)
+
     def find_command(
         self, cmd_id: str, created_at: datetime | None = None
     ) -> CommandStatements | None:
@@ -66,10 +71,8 @@ class OwnLog:
         The search runs backward, since a command that awaits a person is near the end. It stops at
         `created_at`, if that is given.
         """
-        found = self.store.names(names.log_folder(self.first.signer))
-        last_seq = max((names.entry_seq(name) or 0 for name in found), default=0)
         later: list[LogStatement] = []
-        for logged in self.entries(range(last_seq, 0, -1)):
+        for logged in self.entries(range(self.last_seq(), 0, -1)):
             statement = logged.statement
             if not _is_about(statement, cmd_id):
                 # No agent decides a request before it was created (D4).
@@ -87,14 +90,14 @@ class OwnLog:
         This reads forward from there, which spares a listing of the whole log.
         """
         try:
-            start = self._entry_if_any(seq)
+            start = self.entry_if_any(seq)
         except DamagedLog:
             return None
         if not (start and isinstance(start.statement, CommandApproval)):
             return None
         if not _is_about(start.statement, cmd_id):
             return None
-        rest = takewhile(bool, read_ahead(self._entry_if_any, count(seq + 1)))
+        rest = takewhile(bool, read_ahead(self.entry_if_any, count(seq + 1)))
         statements = (logged.statement for logged in rest if logged)
         return _collect(start, (one for one in statements if _is_about(one, cmd_id)))
 
@@ -104,11 +107,12 @@ class OwnLog:
 
     def entry(self, seq: int) -> Logged[LogStatement]:
         """Return one entry. Raises DamagedLog if it is missing."""
-        if logged := self._entry_if_any(seq):
+        if logged := self.entry_if_any(seq):
             return logged
         raise DamagedLog(self.store, names.log_entry(self.first.signer, seq), "it is missing")
 
-    def _entry_if_any(self, seq: int) -> Logged[LogStatement] | None:
+    def entry_if_any(self, seq: int) -> Logged[LogStatement] | None:
+        """Return one entry, or None if the store does not have it."""
         name = names.log_entry(self.first.signer, seq)
         logged = _read_entry(self.store, name)
         if logged and not (self.first.owns(logged.statement) and logged.statement.seq == seq):
@@ -132,8 +136,8 @@ def find_log(store: Store, command: Command, hint: str | None) -> OwnLog:
             return log
     raise damage or Refused(
         f"the request is for {command.install_id} ({command.appliance_id}), and {store.address} "
-        "has no log of that appliance. Set KEYTURN_STORE or --store to your agent's store. "
-        "If that is it, the request is not meant for you."
+        "has no log of that appliance. Run `keyturn connect`, or set KEYTURN_STORE to your agent's "
+        "store. If that is it, the request is not meant for you."
     )
 
 

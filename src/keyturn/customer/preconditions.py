@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from datetime import datetime
 
 from keyturn.cloud import aws_limits
-from keyturn.customer.link_client import VendorClaim
+from keyturn.customer.agent_view import why_not_alive
+from keyturn.customer.link_client import Claim
 from keyturn.customer.own_log import OwnLog
 from keyturn.errors import Refused
 from keyturn.protocol import names
@@ -19,6 +20,8 @@ from keyturn.protocol.statements import (
     OutputIntegrity,
     PreApproval,
 )
+from keyturn.protocol.view import View
+from keyturn.rules.advice import quorum_warnings
 from keyturn.rules.consents import is_reject, meets_constraints
 from keyturn.rules.trust import Trust
 
@@ -45,16 +48,16 @@ def check_undecided(log: OwnLog, request: Request, now: datetime) -> None:
         raise Refused(f"the command was already {done} {_by(found.approval)}.")
 
 
-def check_still_asked(claim: VendorClaim) -> None:
+def check_still_asked(claim: Claim) -> None:
     """Raise Refused if the vendor says that the command no longer awaits approval.
 
     Call it only before an approval: the vendor must not keep a customer from saying no.
     """
-    if claim.state != "Submitted":
+    if claim.state not in (None, "Submitted"):
         raise Refused(f"the vendor says that the command is {claim.state}, and needs no approval.")
 
 
-def find_run(log: OwnLog, claim: VendorClaim) -> FinishedRun:
+def find_run(log: OwnLog, claim: Claim) -> FinishedRun:
     """Return the command's run from the customer's log. Raises Refused unless it has ended."""
     cmd_id = claim.request.command.cmd_id
     hint = claim.approval_seq
@@ -62,12 +65,12 @@ def find_run(log: OwnLog, claim: VendorClaim) -> FinishedRun:
     if found is None:
         raise Refused(
             "your log shows that the command has not started, so there is no output. "
-            "If you have approved it, see the link's page or the agent's log for why."
+            "--wait waits for it, and `keyturn pending` shows what it lacks."
         )
     if found.approval.decision == "reject":
         raise Refused(f"the command was rejected {_by(found.approval)}, so there is no output.")
     if found.integrity is None:
-        raise Refused("the command is still running. Try again when it has ended.")
+        raise Refused("the command is still running. --wait waits until it has ended.")
     return FinishedRun(found.request, found.integrity, found.release)
 
 
@@ -96,22 +99,30 @@ def check_not_revoked(trust: Trust, consent: Consent) -> None:
         )
 
 
-def warnings(trust: Trust, consent: Consent, command: Command) -> Iterator[str]:
+def warnings(trust: Trust, consent: Consent, command: Command, view: View | None) -> Iterator[str]:
     """Yield each reason why the consent may not act, or may allow more than is meant."""
+    tier = command.template.tier
     if consent.signer not in trust.pinned:
         yield "this key is not pinned, so its signature does not count until `keyturn key pin`."
     if not trust.pins:
-        yield "no key is pinned in this vault. Is it your agent's? See KEYTURN_VAULT."
+        yield "no key is pinned in this vault. Is it your agent's? See `keyturn status`."
     if not is_reject(consent):
-        yield from _policy_warnings(trust, command.template.tier)
+        yield from _policy_warnings(trust, tier)
     lets_it_run = isinstance(consent, CommandDecision | PreApproval) and not is_reject(consent)
-    if lets_it_run and command.template.timeout_seconds > aws_limits.SESSION_SECONDS:
+    may_use_aws = view is None or view.tiers[tier].aws_role is not None
+    if (
+        lets_it_run
+        and may_use_aws
+        and command.template.timeout_seconds > aws_limits.SESSION_SECONDS
+    ):
         yield aws_limits.SESSION_WARNING
+    if view and (silence := why_not_alive(view)):
+        yield f"{silence}. It acts on this only once it runs."
     if isinstance(consent, PreApproval):
         if free := [name for name in command.vars if name not in consent.constraints]:
             yield f"the vendor chooses {', '.join(free)}. --constraint NAME=PATTERN narrows that."
         if not meets_constraints(consent, command.vars):
-            yield "the constraints do not allow the values of the request in this link."
+            yield "the constraints do not allow the values of this request."
 
 
 def _policy_warnings(trust: Trust, tier: Tier) -> Iterator[str]:
@@ -126,6 +137,7 @@ def _policy_warnings(trust: Trust, tier: Tier) -> Iterator[str]:
     quorum = policy.quorum_for(tier)
     if quorum > 1:
         yield f"your policy needs signatures from {quorum} keys for {tier}. This is one."
+    yield from quorum_warnings(policy, len(trust.pinned))
 
 
 def _by(approval: Approval) -> str:

@@ -10,17 +10,16 @@ from contextlib import suppress
 from datetime import UTC, datetime
 
 from keyturn import files
+from keyturn.customer import agent_identity
 from keyturn.customer.log_summary import LogSummary, ReadLimit, summarise_logs
 from keyturn.errors import KeyturnError, Refused
 from keyturn.protocol import names
-from keyturn.protocol.encoding import Malformed
-from keyturn.protocol.keys import SigningKey
-from keyturn.protocol.model import Message, is_id
+from keyturn.protocol.model import is_id
 from keyturn.protocol.statements import PreApproval
 from keyturn.rules.history import History
 from keyturn.rules.trust import Trust, read_trust
 from keyturn.store import Store
-from keyturn.vault import Vault, VaultUnavailable
+from keyturn.vault import Vault
 
 # The limits on pruning that follows another command. A directory costs no call over a network.
 _BRIEF_SECONDS = 10
@@ -35,10 +34,6 @@ _SSM_PAUSE_SECONDS = 0.4
 _FINAL_STATES = ("CmdRejected", "OutputRejected")
 
 
-class _Identity(Message):
-    private_key: str
-
-
 def find_final(
     vault: Vault, store: Store, limit: ReadLimit, appliance_key: str | None = None
 ) -> list[str]:
@@ -51,7 +46,7 @@ def find_final(
     if not trust.revoked and not trust.grants:
         return []
     logs = summarise_logs(store, limit)
-    key = _key_in_directory(vault) or appliance_key
+    key = agent_identity.fingerprint(vault) or appliance_key
     own = [summary for summary in logs if key in (None, summary.log.first.signer)]
     if not own:
         raise Refused(
@@ -101,20 +96,6 @@ def prune_briefly(vault: Vault, store: Store, written: str) -> None:
     with suppress(KeyboardInterrupt):
         thread.start()
         thread.join(_BRIEF_SECONDS + 1)
-
-
-def _key_in_directory(vault: Vault) -> str | None:
-    """Return the fingerprint of a directory vault's agent, if this user may read its identity.
-
-    Any other vault would send the agent's private key to this machine, so it is not asked.
-    """
-    if not files.path_in_address(vault.address):
-        return None
-    try:
-        identity = _Identity.from_json(vault.read_identity() or b"")
-        return SigningKey.from_pem(identity.private_key.encode()).public.fingerprint
-    except (Malformed, VaultUnavailable):
-        return None
 
 
 def _is_final(cmd_id: str, own: Sequence[LogSummary], logs: Sequence[LogSummary]) -> bool:

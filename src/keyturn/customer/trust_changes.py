@@ -1,7 +1,7 @@
-"""Switching grants on, revoking and pausing. The vendor has no part in these."""
+"""Switching grants on, revoking, pausing and changing the policy, all without the vendor."""
 
 import json
-from typing import cast
+from typing import Any, cast
 
 from keyturn.errors import BadInput, Refused
 from keyturn.protocol import names
@@ -12,6 +12,11 @@ from keyturn.protocol.policy import read_policy
 from keyturn.protocol.statements import PreApproval
 from keyturn.vault import Vault
 
+ID_FORM = (
+    "an ID is grant- or cmd- and then 32 hex digits. `keyturn pending` and `keyturn grants` list "
+    "them, and `keyturn reject` takes a link."
+)
+
 
 def switch_on(vault: Vault, grant: Signed[PreApproval]) -> None:
     """Put a grant's digest in the vault. Without that, the agent ignores the grant."""
@@ -21,10 +26,7 @@ def switch_on(vault: Vault, grant: Signed[PreApproval]) -> None:
 def revoke(vault: Vault, identifier: str) -> None:
     """Revoke a grantId or a cmdId. A grant is also switched off."""
     if not (is_id("grant", identifier) or is_id("cmd", identifier)):
-        raise BadInput(
-            "an ID is grant- or cmd- and then 32 hex digits. `keyturn grants` lists the grants, "
-            "and `keyturn reject LINK` takes a link."
-        )
+        raise BadInput(ID_FORM)
     # The revocation goes first, since it holds even if the deletion fails. Some vaults refuse "".
     vault.write_trust(names.REVOKED + identifier, b"revoked\n")
     if is_id("grant", identifier):
@@ -33,16 +35,26 @@ def revoke(vault: Vault, identifier: str) -> None:
 
 def set_paused(vault: Vault, paused: bool) -> bool:
     """Pause or resume, and return whether that changed anything. The rest of the policy is kept."""
+    fields = read_policy_fields(vault)
+    if fields.get("paused", False) == paused:
+        return False
+    write_policy(vault, fields | {"paused": paused})
+    return True
+
+
+def read_policy_fields(vault: Vault) -> dict[str, Any]:
+    """Return the policy's fields as they are stored. Raises Refused if it is unreadable."""
     data = vault.read_trust().get(names.POLICY)
     try:
-        policy = read_policy(data)
+        read_policy(data)
     except Malformed as error:
         raise Refused(
             f"trust/policy in {vault.address} is unreadable ({error}), and is left as it is. "
             "Nothing runs and nothing is released until you mend it."
         ) from None
-    if policy.paused == paused:
-        return False
-    fields = {} if data is None else cast(dict[str, object], load_json(data))
-    vault.write_trust(names.POLICY, f"{json.dumps(fields | {'paused': paused})}\n".encode())
-    return True
+    return {} if data is None else cast(dict[str, Any], load_json(data))
+
+
+def write_policy(vault: Vault, fields: dict[str, Any]) -> None:
+    """Replace the policy."""
+    vault.write_trust(names.POLICY, f"{json.dumps(fields)}\n".encode())

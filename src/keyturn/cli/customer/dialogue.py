@@ -1,122 +1,90 @@
-"""Each command that takes a link, in its order: check, show, ask, sign, send."""
+"""Each command that signs a consent, in its order: check, show, ask, sign, send."""
 
 import shlex
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
+from dataclasses import replace
 from datetime import UTC, datetime
-from pathlib import Path
 
-from keyturn.cli.console import confirm, note, say
-from keyturn.cli.customer import settings, show
-from keyturn.cli.customer.outcome import Fields, say_effect, say_where, warn_if_unused
+from keyturn.cli.console import Declined, at_terminal, confirm, note, say
+from keyturn.cli.customer import confirmation, reviewing, settings, show
+from keyturn.cli.customer.choosing import Channel
+from keyturn.cli.customer.outcome import Fields, prune_after, say_where, warn_if_unused
+from keyturn.cli.customer.places import Places
 from keyturn.cli.customer.signer import Signer
+from keyturn.cli.customer.standing import Standing
 from keyturn.cloud.aws_limits import OLD_VERSIONS_WARNING
-from keyturn.customer import preconditions, pruning, review, trust_changes
+from keyturn.customer import grant_copies, preconditions, review, trust_changes
 from keyturn.customer.drafting import GrantTerms
-from keyturn.customer.link_client import LinkClient, VendorClaim
+from keyturn.customer.link_client import Claim
+from keyturn.customer.own_channel import OwnChannel
 from keyturn.customer.own_log import OwnLog, find_log
 from keyturn.errors import BadInput, KeyturnError, Refused, Unavailable
 from keyturn.protocol.envelope import Envelope
 from keyturn.protocol.output import LOCAL_BUCKET
 from keyturn.protocol.request import Request
-from keyturn.protocol.statements import Consent, OutputDecision
-from keyturn.store import Store
-
-_SEE_ALL = "`keyturn review LINK --save DIR` writes all of it to files."
-
-
-def show_review(link: LinkClient, store_address: str | None, folder: Path | None) -> None:
-    """Print a command's output from the customer's own store, or save it in `folder`."""
-    store = settings.store_at(store_address)
-    run = _find_run(store, link.read())
-    try:
-        _show_or_save(store, run, folder)
-    except review.OutputGone:
-        preconditions.check_not_withheld(run)
-        raise
-
-
-def _show_or_save(store: Store, run: preconditions.FinishedRun, folder: Path | None) -> None:
-    payloads = review.load_payloads(store, run.integrity)
-    if folder:
-        for path in review.save(store, payloads, folder):
-            say(f"Saved {path}, matching the sha256 in your log")
-        return
-    excerpts = review.read_excerpts(store, payloads)
-    show.run(run)
-    show.output(excerpts)
-    if any(excerpt.unseen for excerpt in excerpts):
-        note(_SEE_ALL)
-    if run.release is None:
-        note("Next: `keyturn release LINK`, or `keyturn withhold LINK`.")
+from keyturn.protocol.statements import OutputDecision
 
 
 class Dialogue:
-    """The five commands that sign a consent for the command behind a link.
+    """The five commands that sign a consent for one command.
 
     Each adds to `fields` what its JSON says.
     """
 
-    def __init__(
-        self, link: LinkClient, vault: str | None, store: str | None, signer: Signer, fields: Fields
-    ) -> None:
-        self._link = link
+    def __init__(self, channel: Channel, places: Places, signer: Signer, fields: Fields) -> None:
+        self._channel = channel
+        self._places = places
         self._signer = signer
         self._fields = fields
-        self._vault = settings.vault_at(vault)
-        self._store = settings.store_at(store)
+        self._vault = places.vault
+        self._store = places.store
 
-    def approve(self) -> None:
-        """Show the request, and sign that it may run."""
-        claim = self._link.read()
+    def approve(self, *, wait: bool) -> None:
+        """Show the request, and sign that it may run. With `wait`, go on to its output."""
+        claim = self._channel.read()
         request = claim.request
-        preconditions.check_undecided(_find_log(self._store, claim), request, datetime.now(UTC))
+        preconditions.check_undecided(self._log_of(claim), request, datetime.now(UTC))
         preconditions.check_still_asked(claim)
+        self._check_can_send()
         consent = self._signer.drafter().command_decision(request, "approve")
-        warnings = self._warnings(consent, request)
-        show.request(request.command)
+        standing = Standing(self._places, consent, request.command)
+        show.request(request.command, standing.before_a_run())
         question = _with_script_length(request, "Let this command run?")
-        self._link.send(self._signer.sign(consent, question, warnings).envelope)
+        self._channel.send(self._signer.sign(consent, question, standing.warnings).envelope)
         self._fields["cmdId"] = consent.cmd_id
-        say(f"Approved {consent.cmd_id}. Once it has run, `keyturn review LINK` shows the output.")
+        say(f"Approved {consent.cmd_id}.{standing.still_missing()}")
+        if wait:
+            self._go_on_to_the_output(claim)
+        else:
+            note(f"Next: `keyturn release --wait {consent.cmd_id}` shows the output, and asks.")
 
     def reject(self) -> None:
         """Show the request, sign its rejection, and revoke it in the vault."""
-        claim = self._read_link_for_refusal()
+        claim = self._read_for_refusal()
         request = claim.request
         with _offering_revoke(request):
-            preconditions.check_undecided(_find_log(self._store, claim), request, datetime.now(UTC))
+            preconditions.check_undecided(self._log_of(claim), request, datetime.now(UTC))
             consent = self._signer.drafter().command_decision(request, "reject")
         show.request(request.command)
-        signed = self._signer.sign(consent, "Reject it?", self._warnings(consent, request))
-        self._revoke_and_send(consent.cmd_id, signed.envelope)
+        warnings = Standing(self._places, consent, request.command).warnings
+        self._revoke_and_send(
+            consent.cmd_id, self._signer.sign(consent, "Reject it?", warnings).envelope
+        )
         say(f"Rejected {consent.cmd_id}.")
-        say_effect(self._fields, "From now on it cannot start.")
-        pruning.prune_briefly(self._vault, self._store, consent.cmd_id)
+        prune_after(self._places, consent.cmd_id)
 
-    def release(self) -> None:
+    def release(self, *, wait: bool) -> None:
         """Show the output from the customer's own store, and sign its release."""
-        run = _find_run(self._store, self._link.read())
-        preconditions.check_unreleased(run)
-        payloads = review.load_payloads(self._store, run.integrity)
-        excerpts = review.read_excerpts(self._store, payloads)
-        release_sha256 = payloads.release_sha256(run.integrity.exit_code)
-        consent = self._signer.drafter().output_decision(run.request, release_sha256, "approve")
-        warnings = self._warnings(consent, run.request)
-        if unseen := sum(excerpt.unseen for excerpt in excerpts):
-            warnings.append(f"this also releases {unseen:,} bytes that were NOT shown. {_SEE_ALL}")
-        show.run(run)
-        show.output(excerpts)
-        question = "Give all of this output to the vendor?"
-        self._link.send(self._signer.sign(consent, question, warnings).envelope)
-        self._fields["cmdId"] = consent.cmd_id
-        say(f"Signed the release of {consent.cmd_id}.")
+        claim = self._channel.read()
+        self._check_can_send()
+        self._release(reviewing.find_run(self._store, claim, wait=wait), with_request=True)
 
     def withhold(self) -> None:
         """Sign the withholding and revoke the command. If the payloads are gone, only revoke it."""
-        claim = self._read_link_for_refusal()
+        claim = self._read_for_refusal()
         with _offering_revoke(claim.request):
-            run = _find_run(self._store, claim)
+            run = reviewing.find_run(self._store, claim)
             preconditions.check_unreleased(run)
             consent, problem = self._draft_withholding(run)
         cmd_id = run.integrity.cmd_id
@@ -125,7 +93,7 @@ class Dialogue:
             settings.warn(problem)
         if consent:
             question = "Withhold the output? Your agent then deletes it."
-            warnings = self._warnings(consent, run.request)
+            warnings = Standing(self._places, consent, run.request.command).warnings
             if self._store.bucket != LOCAL_BUCKET:
                 warnings.append(OLD_VERSIONS_WARNING)
             signed = self._signer.sign(consent, question, warnings)
@@ -134,30 +102,66 @@ class Dialogue:
         else:
             confirm("Revoke the command, so that no output can leave?", yes=self._signer.yes)
             self._revoke(cmd_id)
-            say_effect(self._fields, "No output of it can be handed over.")
+            self._have_confirmed(cmd_id)
             say("Nothing was signed, or sent to the vendor.")
-        pruning.prune_briefly(self._vault, self._store, cmd_id)
+        prune_after(self._places, cmd_id)
 
     def grant(self, terms: GrantTerms) -> None:
         """Show the template, sign a grant for it, and switch the grant on in the vault."""
-        claim = self._link.read()
+        claim = self._channel.read()
         request = claim.request
-        _find_log(self._store, claim)
+        self._log_of(claim)
+        self._check_can_send()
         consent = self._signer.drafter().pre_approval(request, terms)
-        warnings = self._warnings(consent, request)
-        show.grant(request.command.template, consent)
+        standing = Standing(self._places, consent, request.command)
+        show.grant(request.command.template, consent, standing.before_a_run())
         question = _with_script_length(request, "Pre-approve this template?")
-        signed = self._signer.sign(consent, question, warnings)
+        signed = self._signer.sign(consent, question, standing.warnings)
         # It is switched on last, so that a grant which ends in an error is not in force.
-        self._link.send(signed.envelope)
+        self._channel.send(signed.envelope)
         trust_changes.switch_on(self._vault, signed)
+        grant_copies.keep(signed, request.command.template.tier)
         self._fields["grantId"] = consent.grant_id
         granted = f"Granted {consent.grant_id}, and switched it on in {self._vault.address}"
         self._fields |= say_where(self._vault, granted)
         address = self._vault.address
         vault = f" --vault {shlex.quote(address)}" if "?" in address else ""
         say(f"To end it: keyturn revoke {consent.grant_id}{vault}")
-        pruning.prune_briefly(self._vault, self._store, consent.grant_id)
+        prune_after(self._places, consent.grant_id)
+
+    def _go_on_to_the_output(self, claim: Claim) -> None:
+        """Wait for the run, and show its output. Only a person's own yes releases it."""
+        cmd_id = claim.request.command.cmd_id
+        with _advising_on_error(f"Your approval was sent. `keyturn review {cmd_id}` looks again."):
+            run = reviewing.find_run(self._store, claim, wait=True)
+        self._fields |= {"outcome": run.integrity.outcome, "exitCode": run.integrity.exit_code}
+        say()
+        if run.release or self._signer.yes or not at_terminal():
+            reviewing.show_or_save(self._store, run, with_request=False)
+            return
+        try:
+            self._release(run, with_request=False)
+        except Declined:
+            reviewing.say_what_is_next(run)
+
+    def _release(self, run: preconditions.FinishedRun, *, with_request: bool) -> None:
+        preconditions.check_unreleased(run)
+        payloads = review.load_payloads(self._store, run.integrity)
+        excerpts = review.read_excerpts(self._store, payloads)
+        release_sha256 = payloads.release_sha256(run.integrity.exit_code)
+        consent = self._signer.drafter().output_decision(run.request, release_sha256, "approve")
+        standing = Standing(self._places, consent, run.request.command)
+        warnings = standing.warnings
+        if unseen := sum(excerpt.unseen for excerpt in excerpts):
+            warnings.append(
+                f"this also releases {unseen:,} bytes that were NOT shown. {reviewing.SEE_ALL}"
+            )
+        show.run(run, standing.before_a_release(), with_request=with_request)
+        show.output(excerpts)
+        question = "Give all of this output to the vendor?"
+        self._channel.send(self._signer.sign(consent, question, warnings).envelope)
+        self._fields["cmdId"] = consent.cmd_id
+        say(f"Signed the release of {consent.cmd_id}.{standing.still_missing()}")
 
     def _draft_withholding(
         self, run: preconditions.FinishedRun
@@ -180,20 +184,16 @@ class Dialogue:
                 return consent, removed
         return consent, None
 
-    def _warnings(self, consent: Consent, request: Request) -> list[str]:
-        """Return the warnings for a consent. Raises Refused if it approves a revoked command."""
-        try:
-            trust = settings.trust_in(self._vault)
-        except Unavailable as error:
-            return [f"whether this key is pinned is unknown: {error}"]
-        preconditions.check_not_revoked(trust, consent)
-        return list(preconditions.warnings(trust, consent, request.command))
+    def _log_of(self, claim: Claim) -> OwnLog:
+        return find_log(self._store, claim.request.command, claim.appliance_key)
 
-    def _read_link_for_refusal(self) -> VendorClaim:
-        with _advising_on_error(
-            "With no link, `keyturn revoke CMD_ID` or `keyturn pause` still stops it."
-        ):
-            return self._link.read()
+    def _check_can_send(self) -> None:
+        if isinstance(self._channel, OwnChannel):
+            self._channel.check_can_send()
+
+    def _read_for_refusal(self) -> Claim:
+        with _advising_on_error("`keyturn revoke CMD_ID` and `keyturn pause` need only the vault."):
+            return self._channel.read()
 
     def _revoke_and_send(self, cmd_id: str, consent: Envelope) -> None:
         """Revoke a command and then send the signed refusal, which the control plane could drop."""
@@ -203,15 +203,19 @@ class Dialogue:
             with _advising_on_error(
                 "The vault could not be written either: your refusal is NOT in force."
             ):
-                self._link.send(consent)
+                self._channel.send(consent)
             with _advising_on_error(
                 "Your refusal was sent, but holds only if the vendor passes it on."
             ):
                 raise
-        with _advising_on_error(
-            "Your refusal holds all the same: the command is revoked in your vault."
-        ):
-            self._link.send(consent)
+        try:
+            with _advising_on_error(
+                "Your refusal holds all the same for an agent that reads that vault, where the "
+                "command is revoked."
+            ):
+                self._channel.send(consent)
+        finally:
+            self._have_confirmed(cmd_id)
 
     def _revoke(self, cmd_id: str) -> None:
         trust_changes.revoke(self._vault, cmd_id)
@@ -219,17 +223,14 @@ class Dialogue:
         self._fields |= say_where(self._vault, f"Revoked {cmd_id} in {self._vault.address}")
         warn_if_unused(self._vault)
 
+    def _have_confirmed(self, cmd_id: str) -> None:
+        # The id was not typed, and the control plane may withdraw a command that is rejected.
+        change = replace(confirmation.revocation(cmd_id), subject="")
+        confirmation.report(self._places, self._fields, change)
+
 
 def _with_script_length(request: Request, question: str) -> str:
     return f"The script has {show.script_length(request.command.template)}. {question}"
-
-
-def _find_log(store: Store, claim: VendorClaim) -> OwnLog:
-    return find_log(store, claim.request.command, claim.appliance_key)
-
-
-def _find_run(store: Store, claim: VendorClaim) -> preconditions.FinishedRun:
-    return preconditions.find_run(_find_log(store, claim), claim)
 
 
 @contextmanager

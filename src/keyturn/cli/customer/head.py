@@ -2,15 +2,19 @@
 
 from keyturn.cli.audit_text import log_as_json, log_rows
 from keyturn.cli.console import Format, OutputOption, say, say_json, say_table
-from keyturn.cli.customer import settings
+from keyturn.cli.customer.places import Places
+from keyturn.cli.customer.settings import ProfileOption, StoreOption
 
 
-def head(store: settings.StoreOption = None, output: OutputOption = Format.TEXT) -> None:
+def head(
+    store: StoreOption = None, profile: ProfileOption = None, output: OutputOption = Format.TEXT
+) -> None:
     """Show where each log in your store ends, to check the vendor's copy against."""
     from keyturn.customer.all_logs import newest_statements
     from keyturn.protocol.log import Head
 
-    logs = [Head.at(newest) for newest in newest_statements(settings.store_at(store))]
+    places = Places(profile, store_address=store)
+    logs = [Head.at(newest) for newest in newest_statements(places.store)]
     if output is Format.JSON:
         say_json({"logs": [log_as_json(log) for log in logs]})
         return

@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING
 
 from keyturn.cli.console import Format, say, say_json
 from keyturn.cli.customer import settings
-from keyturn.errors import Unavailable
+from keyturn.errors import KeyturnError, Unavailable
 
 if TYPE_CHECKING:
+    from keyturn.cli.customer.places import Places
     from keyturn.vault import Vault
 
 Fields = dict[str, object]
@@ -44,17 +45,18 @@ def say_where(vault: "Vault", done: str, *, alert: Callable[[str], None] = say) 
     if has_identity is False:
         alert(
             "No agent has started on that vault: it holds no identity. If yours has started, "
-            "this is the WRONG PLACE, and changes nothing for it. Check KEYTURN_VAULT."
+            "this is the WRONG PLACE, and changes nothing for it. See `keyturn status`."
         )
     return {"vault": vault.address, "place": vault.place, "hasIdentity": has_identity}
 
 
-def say_effect(fields: Fields, *lines: str) -> None:
-    """Say what a write does to the agent, with a caveat if `say_where` has found none there."""
-    if fields.get("hasIdentity") is False:
-        say("The following holds ONLY for an agent that starts on that vault later.")
-    for line in lines:
-        say(line)
+def prune_after(places: "Places", written: str) -> None:
+    """Prune the vault for a few seconds, if the store is known to go with it. It never fails."""
+    from keyturn.customer.pruning import prune_briefly
+
+    with suppress(KeyturnError):
+        if places.store_goes_with_vault():
+            prune_briefly(places.vault, places.store, written)
 
 
 def warn_if_unused(vault: "Vault") -> None:
@@ -62,5 +64,5 @@ def warn_if_unused(vault: "Vault") -> None:
     with suppress(Unavailable):
         if not settings.trust_in(vault).pins:
             settings.warn(
-                f"no key is pinned in {vault.address}. Is it your agent's? See KEYTURN_VAULT."
+                f"no key is pinned in {vault.address}. Is it your agent's? See `keyturn status`."
             )

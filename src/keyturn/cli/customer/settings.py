@@ -2,25 +2,39 @@
 
 import getpass
 import os
-import sys
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from keyturn.cli.console import note
+from keyturn.cli.console import at_terminal, note
 from keyturn.errors import BadInput
 
 if TYPE_CHECKING:
-    from keyturn.customer.signing_key import KeyPlace
-    from keyturn.protocol.keys import MessageSigner
     from keyturn.rules.trust import Trust
-    from keyturn.store import Store
     from keyturn.vault import Vault
 
 # It has no flag, because other users of the machine can read a process's arguments.
 _PASSPHRASE = "KEYTURN_KEY_PASSPHRASE"  # noqa: S105 - a variable's name
 
-LinkArgument = Annotated[str, typer.Argument(metavar="LINK", help="The link from your vendor.")]
+CommandArgument = Annotated[
+    str | None,
+    typer.Argument(
+        metavar="[COMMAND]",
+        help="Its name, its cmdId or the vendor's link. Without one, you choose from what waits.",
+    ),
+]
+ProfileOption = Annotated[
+    str | None,
+    typer.Option(
+        "--profile",
+        envvar="KEYTURN_PROFILE",
+        metavar="NAME",
+        help="A profile from `keyturn connect`. By default, the one made last.",
+    ),
+]
+ConfirmOption = Annotated[
+    bool, typer.Option("--confirm", help="Exit with 1 unless your agent confirms within 30 s.")
+]
 VaultOption = Annotated[
     str | None,
     typer.Option("--vault", envvar="KEYTURN_VAULT", metavar="URL", help="Your agent's vault."),
@@ -38,6 +52,15 @@ KeyOption = Annotated[
         help="Your signing key: a path, ssh-agent:, awskms://, ssm://, k8s://.",
     ),
 ]
+KmsKeyOption = Annotated[
+    str | None,
+    typer.Option(
+        "--kms-key",
+        envvar="KEYTURN_KMS_KEY",
+        metavar="KEY",
+        help="Encrypts a new key in SSM. By default, the install's own.",
+    ),
+]
 ApproverOption = Annotated[
     str | None,
     typer.Option(
@@ -51,40 +74,10 @@ ReasonOption = Annotated[
 ]
 AllowHttpOption = Annotated[
     bool,
-    typer.Option("--allow-http", envvar="KEYTURN_ALLOW_HTTP", help="Follow a plain HTTP link."),
+    typer.Option(
+        "--allow-http", envvar="KEYTURN_ALLOW_HTTP", help="Reach the vendor over plain HTTP."
+    ),
 ]
-
-
-def vault_at(address: str | None) -> "Vault":
-    """Open the vault at this address, or the default one."""
-    from keyturn.vault import default_vault, open_vault
-
-    return open_vault(default_vault() if address is None else address)
-
-
-def store_at(address: str | None) -> "Store":
-    """Open the store at this address, or the default one."""
-    from keyturn.store import default_store, open_store
-
-    return open_store(default_store() if address is None else address)
-
-
-def key_at(
-    address: str | None, kms_key: str | None = None, vault: "Vault | None" = None
-) -> "KeyPlace":
-    """Open the signing key at this address, or the default one."""
-    from keyturn.customer.signing_key import default_key, open_key
-
-    return open_key(default_key() if address is None else address, kms_key, vault)
-
-
-def load_key(address: str | None) -> "MessageSigner":
-    """Read the signing key at this address, and warn if it should be replaced."""
-    stored = key_at(address)
-    key = stored.load(passphrase)
-    if warning := stored.warning():
-        warn(warning)
-    return key
 
 
 def trust_in(vault: "Vault") -> "Trust":
@@ -103,14 +96,14 @@ def passphrase() -> bytes:
     """Return the key's passphrase from the environment, or ask for it at a terminal."""
     if given := os.environ.get(_PASSPHRASE):
         return os.fsencode(given)
-    if not _at_terminal():
+    if not at_terminal():
         raise BadInput(f"the key has a passphrase, and there is no one to ask. Set {_PASSPHRASE}.")
     return _ask("Passphrase of your signing key: ")
 
 
 def new_passphrase() -> bytes:
     """Return the passphrase for a new key, which may be empty. A terminal asks twice."""
-    if _PASSPHRASE in os.environ or not _at_terminal():
+    if _PASSPHRASE in os.environ or not at_terminal():
         chosen = os.fsencode(os.environ.get(_PASSPHRASE, ""))
     else:
         chosen = _ask("Passphrase for the new key (Enter for none): ")
@@ -119,10 +112,6 @@ def new_passphrase() -> bytes:
     if not chosen:
         note("The key has no passphrase: whoever can read it can sign as you.")
     return chosen
-
-
-def _at_terminal() -> bool:
-    return bool(sys.stdin and sys.stdin.isatty())
 
 
 def _ask(prompt: str) -> bytes:

@@ -13,9 +13,11 @@ from keyturn.protocol.statements import Consent, PreApproval
 
 Row = tuple[str, str]
 
+_HERE = "In your account, by your own agent and vault"
 
-def request(command: Command) -> None:
-    """Print a request with its values and its script."""
+
+def request(command: Command, here: Sequence[Row] = ()) -> None:
+    """Print a request with its values and its script, and then what is true `here`."""
     _section(
         "The request",
         [
@@ -30,9 +32,11 @@ def request(command: Command) -> None:
     )
     values = {name: f'= "{value}"' for name, value in command.vars.items()}
     _variables_and_script(command.template, values)
+    if here:
+        _section(_HERE, here)
 
 
-def grant(template: Template, terms: PreApproval) -> None:
+def grant(template: Template, terms: PreApproval, here: Sequence[Row]) -> None:
     """Print a grant's terms with the template that it covers."""
     output = "needs your release" if terms.level == "CommandsOnly" else "is released UNREVIEWED"
     _section(
@@ -47,14 +51,16 @@ def grant(template: Template, terms: PreApproval) -> None:
     )
     allowed = {name: f'must match "{pattern}"' for name, pattern in terms.constraints.items()}
     _variables_and_script(template, dict.fromkeys(template.variables, "is UNCONSTRAINED") | allowed)
+    _section(_HERE, here)
 
 
-def run(ended: FinishedRun) -> None:
-    """Print a finished command's request and result."""
-    request(ended.request.command)
+def run(ended: FinishedRun, here: Sequence[Row] = (), *, with_request: bool = True) -> None:
+    """Print a finished command's result, after its request unless that has just been shown."""
+    if with_request:
+        request(ended.request.command)
     integrity = ended.integrity
     rows = [("Started", format_time(integrity.executed_at)), ("Result", result_in_words(integrity))]
-    _section("The run, from your own log", rows)
+    _section("The run, from your own log", [*rows, *here])
 
 
 def output(excerpts: Sequence[StreamExcerpt]) -> None:

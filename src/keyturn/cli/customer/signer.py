@@ -2,14 +2,13 @@
 
 from dataclasses import dataclass
 from datetime import UTC, datetime
-from functools import cached_property
 from typing import TypeVar
 
 from keyturn.cli.console import confirm
 from keyturn.cli.customer import settings, show
+from keyturn.cli.customer.places import Places
 from keyturn.customer.drafting import ConsentDrafter, default_approver
 from keyturn.protocol.envelope import Signed, sign
-from keyturn.protocol.keys import MessageSigner
 from keyturn.protocol.statements import Consent
 
 C = TypeVar("C", bound=Consent)
@@ -17,9 +16,9 @@ C = TypeVar("C", bound=Consent)
 
 @dataclass(frozen=True)
 class Signer:
-    """Drafts and signs with the customer's key, which is loaded once, when first needed."""
+    """Drafts and signs with the customer's key."""
 
-    key_address: str | None
+    places: Places
     approver: str | None
     reason: str
     yes: bool
@@ -27,7 +26,7 @@ class Signer:
     def drafter(self) -> ConsentDrafter:
         """Return a drafter of consents for this key, dated now."""
         approver = self.approver or default_approver()
-        return ConsentDrafter(self._key.public, approver, self.reason, datetime.now(UTC))
+        return ConsentDrafter(self.places.key.public, approver, self.reason, datetime.now(UTC))
 
     def sign(self, consent: C, question: str, warnings: list[str]) -> Signed[C]:
         """Show the consent and the warnings, ask the question, and sign on a yes."""
@@ -35,8 +34,4 @@ class Signer:
         for warning in warnings:
             settings.warn(warning)
         confirm(question, yes=self.yes)
-        return sign(consent, self._key)
-
-    @cached_property
-    def _key(self) -> MessageSigner:
-        return settings.load_key(self.key_address)
+        return sign(consent, self.places.key)

@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from keyturn.cli.console import Format, OutputOption, group, note, say, say_json
-from keyturn.cli.customer.settings import store_at
 from keyturn.cli.ops import options
 from keyturn.cli.ops.connect import Connect, connected
 from keyturn.errors import BadInput, Refused
@@ -137,9 +136,10 @@ def _local_entries(
 ) -> "Iterator[RawEntry]":
     from keyturn.customer.all_logs import stored_entries
     from keyturn.ops import log_download
+    from keyturn.store import open_store
 
     if file is None:
-        return stored_entries(store_at(store), on_progress)
+        return stored_entries(open_store(store or ""), on_progress)
     if store is not None:
         raise BadInput("--file and --store each name a log. Give one of them.")
     return log_download.read(file, on_progress)

@@ -1,0 +1,52 @@
+"""Finding a command's run in the customer's own store, and showing its output."""
+
+from pathlib import Path
+
+from keyturn.cli.console import note, say
+from keyturn.cli.customer import show
+from keyturn.customer import preconditions, review
+from keyturn.customer.link_client import Claim
+from keyturn.customer.own_log import find_log
+from keyturn.customer.preconditions import FinishedRun
+from keyturn.customer.waiting import wait_for_end
+from keyturn.store import Store
+
+SEE_ALL = "`keyturn review NAME --save DIR` writes all of it to files."
+
+
+def find_run(store: Store, claim: Claim, *, wait: bool = False) -> FinishedRun:
+    """Return the command's run from the log. Raises Refused unless it has ended."""
+    log = find_log(store, claim.request.command, claim.appliance_key)
+    if wait:
+        wait_for_end(log, claim.request.command, note)
+    return preconditions.find_run(log, claim)
+
+
+def show_or_save(
+    store: Store, run: FinishedRun, folder: Path | None = None, *, with_request: bool = True
+) -> None:
+    """Print a command's output, or save it in `folder`."""
+    try:
+        payloads = review.load_payloads(store, run.integrity)
+        if folder:
+            for path in review.save(store, payloads, folder):
+                say(f"Saved {path}, matching the sha256 in your log")
+            return
+        excerpts = review.read_excerpts(store, payloads)
+    except review.OutputGone:
+        preconditions.check_not_withheld(run)
+        raise
+    show.run(run, with_request=with_request)
+    show.output(excerpts)
+    if any(excerpt.unseen for excerpt in excerpts):
+        note(SEE_ALL)
+    if run.release is None:
+        say_what_is_next(run)
+    elif run.release.decision == "approve":
+        note(f"This output was released on the signature of {run.release.approver}.")
+
+
+def say_what_is_next(run: FinishedRun) -> None:
+    """Say how to decide on output that awaits its release."""
+    cmd_id = run.integrity.cmd_id
+    note(f"Your log holds no release of it. Next: `keyturn release {cmd_id}`, or `withhold`.")

@@ -1,0 +1,82 @@
+"""What is true of a consent before it is signed, by the customer's own vault and agent."""
+
+from contextlib import suppress
+
+from keyturn.cli.customer import settings
+from keyturn.cli.customer.access import credentials_in_words
+from keyturn.cli.customer.places import Places
+from keyturn.cli.customer.show import Row
+from keyturn.customer import preconditions
+from keyturn.customer.agent_view import reread_view
+from keyturn.errors import Unavailable
+from keyturn.protocol.request import Command
+from keyturn.protocol.statements import Consent, OutputDecision, PreApproval
+
+
+class Standing:
+    """The credentials, the signatures and the warnings that go with one unsigned consent.
+
+    Making one raises Refused if the consent approves a revoked command.
+    """
+
+    def __init__(self, places: Places, consent: Consent, command: Command) -> None:
+        self._consent = consent
+        self._tier = command.template.tier
+        view = places.view_if_any
+        if view and view.appliance_id != command.appliance_id:
+            view = None
+        if view:  # The command may have been waited for since the view was read.
+            with suppress(Unavailable):
+                view = reread_view(places.store, view.signer)
+        self._view = view
+        self._needed = view.quorum_for(self._tier) if view else None
+        self._signers = self._signers_so_far(command)
+        try:
+            trust = settings.trust_in(places.vault)
+        except Unavailable as error:
+            self.warnings = [f"whether this key is pinned is unknown: {error}"]
+            self._counts = True
+            return
+        preconditions.check_not_revoked(trust, consent)
+        self.warnings = list(preconditions.warnings(trust, consent, command, view))
+        self._needed = trust.quorum(self._tier)
+        self._counts = consent.signer in trust.pinned
+
+    def before_a_run(self) -> list[Row]:
+        """Return the rows to show before a signature that lets a command run."""
+        if self._view is None:
+            credentials = (
+                "not known, since your store holds no status from this agent. "
+                "A tier restricts only through the credentials that you have set up for it"
+            )
+        else:
+            credentials = credentials_in_words(self._tier, self._view.tiers[self._tier])
+        return [("Credentials", credentials), *self.before_a_release()]
+
+    def before_a_release(self) -> list[Row]:
+        """Return the row that says how many signatures there are, and how many are needed."""
+        needed = "an unknown number" if self._needed is None else self._needed
+        if isinstance(self._consent, PreApproval):
+            return [("Signatures", f"{needed} needed for each run, and this grant gives 1")]
+        if self._signers is None:
+            return [("Signatures", f"{needed} needed; how many there are so far is not known")]
+        so_far = f"{len(self._signers)} of {needed} so far"
+        if self._consent.signer in self._signers:
+            return [("Signatures", f"{so_far}, and yours is already among them")]
+        yours = f"yours makes {len(self._signers) + 1}" if self._counts else "yours does not count"
+        return [("Signatures", f"{so_far}; {yours}")]
+
+    def still_missing(self) -> str:
+        """Return a sentence on the signatures that are missing after this one, or else ""."""
+        if self._signers is None or self._needed is None:
+            return ""
+        signers = {*self._signers, self._consent.signer} if self._counts else self._signers
+        missing = self._needed - len(signers)
+        return f" It still needs {missing} more of your pinned keys." if missing > 0 else ""
+
+    def _signers_so_far(self, command: Command) -> set[str] | None:
+        listed = self._view.find(command.cmd_id) if self._view else None
+        is_release = isinstance(self._consent, OutputDecision)
+        if listed and listed.stage == ("release" if is_release else "approval"):
+            return set(listed.signers)
+        return None

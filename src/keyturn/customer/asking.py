@@ -1,0 +1,87 @@
+"""Asking the agent, through the vault, to show that it has read what was just written there."""
+
+import secrets
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from typing import NamedTuple
+
+from keyturn import files
+from keyturn.customer.agent_view import NoView, reread_view
+from keyturn.errors import Unavailable
+from keyturn.protocol import names
+from keyturn.protocol.questions import Question, read_questions, write_questions
+from keyturn.protocol.view import Answer, View
+from keyturn.store import Store
+from keyturn.vault import Vault
+
+LONGEST_WAIT_SECONDS = 30
+# Two people who ask at once can overwrite each other's question, so it is looked for again.
+_ASK_AGAIN_SECONDS = 2
+
+
+class Reply(NamedTuple):
+    """The agent's latest view, and its answer if that view has one."""
+
+    view: View
+    answer: Answer | None
+
+
+def usual_wait(view: View) -> int:
+    """Return how many seconds an agent that works may take to answer."""
+    return min(2 * view.interval_seconds + 5, LONGEST_WAIT_SECONDS)
+
+
+def pause_between_reads(store: Store) -> None:
+    """Sleep between two looks at the store. A remote one bills each, or starts a `kubectl`."""
+    time.sleep(0.1 if files.path_in_address(store.address) else 0.5)
+
+
+def ask(
+    vault: Vault,
+    store: Store,
+    view: View,
+    seconds: float,
+    subject: str = "",
+    is_enough: Callable[[View], bool] = lambda _: True,
+) -> Reply:
+    """Put a question in the vault, and wait for a view that answers it and `is_enough`.
+
+    `view` is the agent's view so far. Raises Unavailable if the vault or the store fails.
+    """
+    question = Question(secrets.token_hex(16), subject)
+    deadline = time.monotonic() + seconds
+    ask_at = float("-inf")
+    reply = Reply(view, None)
+    try:
+        while time.monotonic() < deadline and not (reply.answer and is_enough(reply.view)):
+            if time.monotonic() >= ask_at:
+                _put(vault, question)
+                ask_at = time.monotonic() + _ASK_AGAIN_SECONDS
+            pause_between_reads(store)
+            with suppress(NoView):
+                latest = reread_view(store, view.signer)
+                answers = (each for each in latest.answers if each.nonce == question.nonce)
+                reply = Reply(latest, next(answers, None))
+    finally:
+        with suppress(Unavailable):  # One that stays behind does no harm.
+            _take_back(vault, question)
+    return reply
+
+
+def _questions_in(vault: Vault) -> tuple[Question, ...]:
+    return read_questions(vault.read_entries([names.QUESTIONS]).get(names.QUESTIONS, b""))
+
+
+def _put(vault: Vault, question: Question) -> None:
+    questions = _questions_in(vault)
+    if question not in questions:
+        vault.write_trust(names.QUESTIONS, write_questions([*questions, question]))
+
+
+def _take_back(vault: Vault, question: Question) -> None:
+    others = [each for each in _questions_in(vault) if each != question]
+    if others:
+        vault.write_trust(names.QUESTIONS, write_questions(others))
+    else:
+        vault.delete_trust(names.QUESTIONS)
