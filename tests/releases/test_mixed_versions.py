@@ -171,6 +171,18 @@ def test_a_pause_holds_a_command_and_a_cancel_stops_it(world):
     assert audit(world, "paused")[1]["outputIntegrity"]["outcome"] == "cancelled"
 
 
+def test_an_older_server_has_no_route_for_a_consent_or_a_further_link(world):
+    """A command line knows an older server by its 404, and must not replace a link instead."""
+    is_todays = world.server_source.folder == REPOSITORY / "src"
+    url = f"{world.env['KEYTURN_CONTROL_PLANE']}/v1/installs/a/commands/b/consents"
+    assert httpx.post(url, json={}, trust_env=False).status_code == (400 if is_todays else 404)
+    if world.command_line.folder == REPOSITORY / "src":
+        link = world.create("kept", "--command", "true")
+        done = world.command("new-link", "kept", "--keep", status=0 if is_todays else 2)
+        assert ("too old" in done.err) != is_todays
+        assert world.view(link)["record"]["state"] == "Submitted"
+
+
 def test_the_whole_log_verifies(world):
     approve_and_run(world, say(world, "last", "last"))
     states = audit_whole_log(world)

@@ -117,6 +117,17 @@ class VendorClient:
         """Give a command a new link, which ends its earlier ones."""
         return self._transport.call_json("POST", f"/commands/{cmd_id}/link", vendor.CreatedCommand)
 
+    def add_link(self, cmd_id: str) -> vendor.CreatedCommand:
+        """Give a command that exists a further link. Raises BadInput if the server is too old."""
+        path = f"/commands/{cmd_id}/links"
+        try:
+            return self._transport.call_json("POST", path, vendor.CreatedCommand)
+        except NoSuchThing:
+            raise BadInput(
+                "the control plane is too old to add a link, so nothing has changed. "
+                "Upgrade it, or leave out --keep, which ends the earlier links."
+            ) from None
+
     def commands(
         self, app_name: str | None, customer_name: str | None, name: str | None = None
     ) -> list[CommandView]:

@@ -8,7 +8,7 @@ class Unauthorized(BadInput):
 
 
 class Forbidden(BadInput):
-    """403: the token is read-only."""
+    """403: the token is read-only, or a consent with no link is not by a pinned key."""
 
 
 class NotFound(BadInput):

@@ -77,6 +77,16 @@ def test_a_new_link_ends_the_old_one_and_keeps_what_was_signed(ops, site):
     assert len(site.item(request)["consents"]) == 1
 
 
+def test_a_kept_link_works_beside_the_new_one(ops, site):
+    request = site.create()
+    flags = ("--command-name", request["cmdId"], "--keep", *JSON)
+    new = json.loads(ops("command", "new-link", *flags).out)["link"]
+    old = site.links[request["cmdId"]]
+    assert new != old
+    for link in (old, new):
+        expect(site.plane.http.get(f"{link}/command"), 200)
+
+
 def test_a_read_only_token_is_refused_in_words(ops, site):
     flags = ("--command", "id", "--vendor-token", site.plane.issue(read_only=True))
     assert "read-only" in ops("command", "create", *site.flags, *flags, status=1).err

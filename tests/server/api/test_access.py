@@ -32,6 +32,7 @@ ROUTES = {
     "POST /v1/installs/{installId}/poll": AGENT,
     "PUT /v1/installs/{installId}/blobs/{key}": AGENT,
     "PUT /v1/installs/{installId}/commands/{cmdId}/links": AGENT,
+    "POST /v1/installs/{installId}/commands/{cmdId}/consents": ANYONE,
     "GET /v1/apps": READERS,
     "GET /v1/installs": READERS,
     "GET /v1/installs/{installId}": READERS,
@@ -51,6 +52,7 @@ ROUTES = {
     "POST /v1/commands": WRITERS,
     "POST /v1/commands/{cmdId}/cancel": WRITERS,
     "POST /v1/commands/{cmdId}/link": WRITERS,
+    "POST /v1/commands/{cmdId}/links": WRITERS,
 }
 
 

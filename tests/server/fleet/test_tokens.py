@@ -10,6 +10,7 @@ from typer.testing import CliRunner
 
 from keyturn.cli.server import app
 from keyturn.errors import BadInput, Refused
+from keyturn.server.commands import submit
 from keyturn.server.errors import Unauthorized
 from keyturn.server.fleet import access_tokens
 from tests.support.parties import sha256
@@ -103,3 +104,18 @@ def test_an_idempotency_key_makes_one_command(site):
     create("k", 409, **other.names)
     create("k" * 201, 400, name="long")
     assert (len(site.poll()["commands"]), other.poll()["commands"]) == (1, [])
+
+
+def test_further_links_are_bounded_and_a_replacement_ends_them_all(site, monkeypatch):
+    monkeypatch.setattr(submit, "WORKING_LINKS", 3)
+    plane, cmd_id = site.plane, site.create()["cmdId"]
+
+    def statuses(links):
+        return {plane.http.get(f"{link}/command").status_code for link in links}
+
+    links = [site.links[cmd_id]]
+    links += [plane.post(f"/commands/{cmd_id}/links")["link"] for _ in range(2)]
+    assert "the limit" in plane.post(f"/commands/{cmd_id}/links", status=409)["detail"]
+    assert statuses(links) == {200}
+    later = [plane.post(f"/commands/{cmd_id}/{route}")["link"] for route in ("link", "links")]
+    assert (statuses(links), statuses(later)) == ({410}, {200})

@@ -100,13 +100,18 @@ def new_link(
     command_name: options.CommandOption,
     app_name: options.AnyAppOption = None,
     customer_name: options.AnyCustomerOption = None,
+    keep: Annotated[bool, typer.Option("--keep", help="Let its earlier links work on.")] = False,
     output: OutputOption = Format.TEXT,
 ) -> None:
-    """Print a new link for a command. Its earlier links stop working."""
+    """Print a new link for a command. Without --keep, its earlier links stop working."""
     client = connect()
     found = client.find_command(app_name, customer_name, command_name)
-    linked = client.replace_link(found.cmd_id)
-    note("Its earlier links no longer work. What was signed through them still counts.")
+    if keep:
+        linked = client.add_link(found.cmd_id)
+        note("Its earlier links are unchanged.")
+    else:
+        linked = client.replace_link(found.cmd_id)
+        note("Its earlier links no longer work. What was signed through them still counts.")
     _say_link(linked.model_dump(), output)
 
 

@@ -43,8 +43,12 @@ class Caller:
 
 def limit_unauthenticated(request: Request) -> None:
     """Count a call that has no valid token against its address. Raises RateLimited."""
-    host = request.client.host if request.client else ""
-    services(request).rate_limiter.count_call(client_at(host))
+    services(request).rate_limiter.count_call(_client(request))
+
+
+def refund_unauthenticated(request: Request) -> None:
+    """Undo `limit_unauthenticated` for a call that has shown its right in another way."""
+    services(request).rate_limiter.refund_call(_client(request))
 
 
 async def authenticate_vendor(
@@ -111,6 +115,10 @@ def router_for_readers() -> APIRouter:
 def router_for_writers() -> APIRouter:
     """Return a new router whose routes need a vendor token that is not read-only."""
     return APIRouter(prefix="/v1", tags=["vendor"], dependencies=[Depends(authenticate_writer)])
+
+
+def _client(request: Request) -> str:
+    return client_at(request.client.host if request.client else "")
 
 
 async def _identify(

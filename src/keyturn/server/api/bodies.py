@@ -17,6 +17,7 @@ BYTES: dict[str, Any] = {"content": {"application/octet-stream": {}}}
 
 # For a command or an install: room for the largest request with every character escaped.
 VENDOR_BYTES = 2 * limits.MIB
+ENVELOPE_BYTES = 4 * limits.CONSENT_BYTES
 
 _SILENCE_SECONDS = 60
 # A larger body is parsed in a thread. This bounds how long one keeps other calls waiting.

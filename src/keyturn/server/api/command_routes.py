@@ -95,6 +95,15 @@ async def replace_link(
     return command
 
 
+# A route of its own: an older server would ignore a parameter of the one above, and revoke.
+@writing.post("/commands/{cmdId}/links")
+async def add_link(request: Request, cmd_id: CmdIdInPath, by: WriterName) -> vendor.CreatedCommand:
+    """A further link. The command's earlier links still work."""
+    command = await database(request).write(submit.add_link, cmd_id, public_url(request))
+    logger.info("link added", install_id=command.install_id, cmd_id=cmd_id, by=by)
+    return command
+
+
 @reading.get("/commands/{cmdId}/record")
 async def show_record(
     request: Request, caller: VendorCaller, cmd_id: CmdIdInPath, wait: Wait = 0

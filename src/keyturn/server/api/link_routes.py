@@ -2,15 +2,12 @@
 
 from fastapi import APIRouter, Request
 
-from keyturn.protocol import limits
 from keyturn.protocol.envelope import Envelope
 from keyturn.protocol.link import LinkView
 from keyturn.server.api import bodies
 from keyturn.server.api.auth import LinkedCmdId
 from keyturn.server.api.services import database
 from keyturn.server.commands import consent_intake, views
-
-_ENVELOPE_BYTES = 4 * limits.CONSENT_BYTES
 
 router = APIRouter(prefix="/support/{token}", tags=["link"])
 
@@ -22,5 +19,5 @@ async def show_linked_command(request: Request, cmd_id: LinkedCmdId) -> LinkView
 
 @router.post("/consents", status_code=204, openapi_extra=bodies.describe(Envelope))
 async def send_consent(request: Request, cmd_id: LinkedCmdId) -> None:
-    envelope = await bodies.read(request, Envelope, _ENVELOPE_BYTES)
+    envelope = await bodies.read(request, Envelope, bodies.ENVELOPE_BYTES)
     await database(request).write(consent_intake.accept, cmd_id, consent_intake.verify(envelope))

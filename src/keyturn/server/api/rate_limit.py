@@ -38,6 +38,11 @@ class RateLimiter:
         if until_allowed > 0:
             raise RateLimited(math.ceil(until_allowed))
 
+    def refund_call(self, client: str) -> None:
+        """Take back one counted call, whose sender has turned out to be entitled to it."""
+        if client in self._full_at:
+            self._full_at[client] -= SECONDS_A_CALL
+
 
 def client_at(host: str) -> str:
     """Return the client that an address counts as.

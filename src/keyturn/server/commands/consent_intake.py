@@ -1,7 +1,8 @@
-"""Checking and storing the consents that a customer sends through a link.
+"""Checking and storing the consents that a customer sends, through a link or with none.
 
 Anyone who has a link can sign with a key of their own. Only the agent knows the pins for sure, so
-such consents are kept, up to a limit, and burden no other command.
+such consents are kept, up to a limit, and burden no other command. With no link, the key is the
+caller's only credential, so it must be one that the agent reports as pinned.
 """
 
 from sqlalchemy import bindparam, select
@@ -23,11 +24,13 @@ from keyturn.protocol.vendor import AgentStatus
 from keyturn.rules.consents import covers_command
 from keyturn.server.commands import lifecycle
 from keyturn.server.commands.item_consents import ConsentChooser
+from keyturn.server.db import locks
 from keyturn.server.db.database import Transaction
 from keyturn.server.db.schema import CommandRow, ConsentRow
+from keyturn.server.errors import Forbidden
 from keyturn.server.fleet import appliances
 
-# What one command's links can bring, from keys reported as pinned and from all other keys.
+# How many consents one command takes, from keys reported as pinned and from all other keys.
 PINNED_CONSENTS = 200
 UNPINNED_CONSENTS = 50
 
@@ -48,17 +51,47 @@ def accept(tx: Transaction, cmd_id: str, signed: Signed[Consent]) -> None:
     """Store a consent about this command or its template, and offer it to the agent.
 
     A repeat is harmless. Raises BadInput or Refused if it is about something else, comes too
-    late, or is over the link's limit.
+    late, or is over the command's limit.
     """
     command = lifecycle.lock(tx, cmd_id)
-    consent = signed.statement
-    _check_subject(consent, command)
-    if not _is_stored(tx, command, signed):
-        _check_in_time(tx, consent, command)
-        _check_room(tx, command, consent.signer)
+    if _check(tx, command, signed):
         _store(tx, command, signed)
-    if lifecycle.was_closed_before_release(command) and _may_reopen(tx, command, consent):
-        lifecycle.offer(tx, command)
+    _reopen(tx, command, signed.statement)
+
+
+def check_without_link(
+    tx: Transaction, install_id: str, cmd_id: str, signed: Signed[Consent]
+) -> bool:
+    """Check a consent that came with no link, and return whether it is new. It only reads.
+
+    Raises Forbidden unless the install has this command and the key is pinned at the command's
+    appliance. That one error does not say which is amiss. Otherwise it raises as `accept` does.
+    """
+    command = lifecycle.find(tx, cmd_id)
+    if (
+        command is None
+        or command.install_id != install_id
+        or signed.statement.signer not in appliances.pinned(_status(tx, command))
+    ):
+        raise Forbidden(
+            "there is no such command whose agent has reported this key as pinned. "
+            "If you have just pinned it, try again in a moment. Otherwise use the command's link."
+        )
+    return _check(tx, command, signed)
+
+
+def accept_without_link(
+    tx: Transaction, install_id: str, cmd_id: str, signed: Signed[Consent]
+) -> None:
+    """Store a consent that passes `check_without_link`, and offer it to the agent.
+
+    Anyone who has seen a consent can repeat it, so here a repeat does not open a closed command.
+    """
+    locks.lock_install_of(tx, cmd_id)
+    if check_without_link(tx, install_id, cmd_id, signed):
+        command = lifecycle.get(tx, cmd_id)
+        _store(tx, command, signed)
+        _reopen(tx, command, signed.statement)
 
 
 def recover_grants(tx: Transaction, command: CommandRow, approval: Logged[LogStatement]) -> None:
@@ -70,10 +103,24 @@ def recover_grants(tx: Transaction, command: CommandRow, approval: Logged[LogSta
             _store(tx, command, signed)
 
 
-def _may_reopen(tx: Transaction, command: CommandRow, consent: Consent) -> bool:
-    """Say whether the consent may open its command again. A pinned key's always may."""
+def _check(tx: Transaction, command: CommandRow, signed: Signed[Consent]) -> bool:
+    """Raise unless the command can take the consent. Return whether it is new."""
+    consent = signed.statement
+    _check_subject(consent, command)
+    if _is_stored(tx, command, signed):
+        return False
+    _check_in_time(tx, consent, command)
+    _check_room(tx, command, consent.signer)
+    return True
+
+
+def _reopen(tx: Transaction, command: CommandRow, consent: Consent) -> None:
+    """Open a command that was closed before its release. Only a pinned key needs no room."""
+    if not lifecycle.was_closed_before_release(command):
+        return
     is_pinned = consent.signer in appliances.pinned(_status(tx, command))
-    return is_pinned or lifecycle.count_open(tx, command.appliance) < limits.OPEN_COMMANDS
+    if is_pinned or lifecycle.count_open(tx, command.appliance) < limits.OPEN_COMMANDS:
+        lifecycle.offer(tx, command)
 
 
 def _status(tx: Transaction, command: CommandRow) -> AgentStatus | None:
@@ -132,8 +179,8 @@ def _check_subject(consent: Consent, command: CommandRow) -> None:
         covers = covers_command(consent, request)
     if not covers:
         raise BadInput(
-            "the consent is about another command, template or appliance than this link's. "
-            "Check the link, and sign again."
+            "the consent is about another command, template or appliance than it was sent to. "
+            "Check the link or the command's id, and sign again."
         )
 
 
@@ -153,7 +200,7 @@ def _check_room(tx: Transaction, command: CommandRow, signer: str) -> None:
     signers = tx.scalars(select(ConsentRow.signer).filter_by(command=command.id))
     alike = sum((other in pinned) == (signer in pinned) for other in signers)
     if signer in pinned and alike >= PINNED_CONSENTS:
-        raise Refused(f"this link has brought {alike} consents. Ask the vendor for a new command.")
+        raise Refused(f"this command has had {alike} consents. Ask the vendor for a new command.")
     if signer not in pinned and alike >= UNPINNED_CONSENTS:
         raise Refused(
             f"this link has brought {alike} consents from keys that are not pinned. "

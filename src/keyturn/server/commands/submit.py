@@ -22,6 +22,7 @@ from keyturn.server.names import check_name
 INLINE_TIMEOUT_SECONDS = 3600
 # A link outlasts the approval deadline, since the output may be released long after it.
 LINK_GRACE_PERIOD = timedelta(days=30)
+WORKING_LINKS = 100
 # A request that was rebuilt from a log can expire at the very end of the calendar.
 _LATEST = datetime(9999, 1, 1, tzinfo=UTC)
 
@@ -66,6 +67,17 @@ def replace_link(tx: Transaction, cmd_id: str, public_url: str) -> CreatedComman
     """Revoke a command's links, and make a new one."""
     command = lifecycle.lock(tx, cmd_id)
     access_tokens.end_all(tx, "link", cmd_id, timedelta())
+    return _with_link(tx, command, public_url)
+
+
+def add_link(tx: Transaction, cmd_id: str, public_url: str) -> CreatedCommand:
+    """Make a further link to a command. Raises Refused if it has too many that work."""
+    command = lifecycle.lock(tx, cmd_id)
+    if access_tokens.count_valid(tx, "link", cmd_id) >= WORKING_LINKS:
+        raise Refused(
+            f"{command.name} has {WORKING_LINKS} links that work, which is the limit. "
+            "Use one of them, or end them all with `keyturn ops command new-link` without --keep."
+        )
     return _with_link(tx, command, public_url)
 
 

@@ -216,6 +216,6 @@ class ConsentRow(Row):
     grant_id: Mapped[str | None]
     expires_at: Mapped[datetime | None]
     command: Mapped[int] = mapped_column(ForeignKey("commands.id"), index=True)
-    """The command whose link brought it."""
+    """The command that it was sent to."""
     received_at: Mapped[datetime]
     envelope: Mapped[bytes] = mapped_column(deferred=True)

@@ -7,7 +7,7 @@ import secrets
 from datetime import datetime, timedelta
 from typing import Any, NamedTuple
 
-from sqlalchemy import Executable, bindparam, insert, select
+from sqlalchemy import Executable, bindparam, func, insert, select
 
 from keyturn.errors import Refused
 from keyturn.protocol.encoding import digest, format_time
@@ -98,6 +98,14 @@ def rotate(tx: Transaction, token_id: str, overlap: timedelta) -> str:
         raise Refused(f"the token {token_id} {ending}, so it has no successor. Make a new one.")
     _end(tx, row, overlap)
     return issue(tx, row.kind, row.subject, read_only=row.read_only)
+
+
+def count_valid(tx: Transaction, kind: TokenKind, subject: str) -> int:
+    """Return how many of a subject's tokens have not ended."""
+    query = select(func.count()).select_from(TokenRow)
+    query = query.filter_by(kind=kind, subject=subject, revoked_at=None)
+    unexpired = TokenRow.expires_at.is_(None) | (TokenRow.expires_at > tx.now)
+    return tx.scalars(query.where(unexpired)).one()
 
 
 def end_all(tx: Transaction, kind: TokenKind, subject: str, overlap: timedelta) -> None:
