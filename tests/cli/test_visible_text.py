@@ -31,7 +31,7 @@ def test_the_customers_commands(desk):
     grant = desk.customer.grant(desk.request, approver=TRICK)
     desk.put(f"grants/{statement_of(grant)['grantId']}", digest_of(grant).encode())
     desk.start(grant)
-    assert times_shown(desk.keyturn("grants")) == 1
+    assert times_shown(desk.keyturn("grants")) == 2
     assert times_shown(desk.keyturn("grants", "--output", "json")) == 0
     assert times_shown(desk.keyturn("reject", *signing, status=1)) == 1
 

@@ -67,4 +67,4 @@ def test_grants_lists_once_and_reads_side_by_side(desk, calls, monkeypatch):
 
     monkeypatch.setattr(DirectoryStore, "read", in_pairs)
     assert "warning" not in desk.keyturn("grants").err
-    assert (calls["names"], len(calls["read"])) == (["log/"], 7)
+    assert (calls["names"], len(calls["read"])) == (["view/", "log/"], 7)

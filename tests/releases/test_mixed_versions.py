@@ -183,6 +183,16 @@ def test_an_older_server_has_no_route_for_a_consent_or_a_further_link(world):
         assert world.view(link)["record"]["state"] == "Submitted"
 
 
+def test_with_an_older_party_a_name_signs_nothing_and_the_link_still_does(world):
+    link = world.create("by-name", "--command", world.marks.leave("by-name"))
+    world.wait_for_verdict(link, "awaiting-approval")
+    said = world.run("approve", "by-name", "--yes", status=2).err
+    is_todays = world.command_line.folder == REPOSITORY / "src"
+    assert ("older" in said and "vendor's link" in said) == is_todays
+    assert world.marks.count("by-name") == 0
+    approve_and_run(world, link)
+
+
 def test_the_whole_log_verifies(world):
     approve_and_run(world, say(world, "last", "last"))
     states = audit_whole_log(world)

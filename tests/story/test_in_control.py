@@ -39,7 +39,7 @@ def test_at_a_terminal_one_command_goes_from_a_choice_to_the_release(world, owne
         terminal.answer("Let this command run?", "y")
         terminal.answer("Give all of this output to the vendor?", "y")
         shown = terminal.end()
-    assert "no credentials, so the label Admin restricts nothing" in shown
+    assert "no credentials, so the label ReadOnly restricts nothing" in shown
     assert "0 of 1 so far; yours makes 1" in shown
     assert shown.index("42-out") < shown.index("Give all of this output")
     assert world.command("retrieve", "wanted", "--wait").out == "42-out\n"
@@ -98,7 +98,7 @@ def test_a_quorum_is_counted_before_each_signature_and_makes_a_lone_grant_useles
     second = ("--key", world.root / "second.pem")
     owner.run("key", "new", *second)
     fingerprint = owner.json("key", "pin", *second)["fingerprint"]
-    assert CONFIRMED in owner.run("policy", "set", "--quorum", "ReadWrite=2", "--yes").out
+    assert CONFIRMED in owner.run("policy", "set", "--quorum", "ReadOnly=2", "--yes").out
     world.create("two", "--command", world.marks.leave("two"))
     grant_id = owner.json("grant", "two", "--max-runs", "7", "--yes")["grantId"]
     elsewhere = Owner(world.root / "elsewhere")
@@ -115,7 +115,7 @@ def test_a_quorum_is_counted_before_each_signature_and_makes_a_lone_grant_useles
 
     assert CONFIRMED in owner.run("key", "unpin", fingerprint, "--confirm").out
     assert "exceeds the 1 pinned" in owner.json("status")["warnings"][-1]
-    owner.run("policy", "set", "--quorum", "ReadWrite=1", "--quorum", "Admin=1", "--yes")
+    (world.root / "vault/trust/policy").unlink()
     owner.run("withhold", "two", "--yes")
 
 

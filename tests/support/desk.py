@@ -47,6 +47,8 @@ class Desk:
         # What the vendor says and does. A test changes these to make it lie or fail.
         self.record, self.reply, self.get_status, self.post_status = {}, None, 200, 204
         self.posted, self.trust_when_posted = [], None
+        self.config = root / "config/keyturn/config.toml"
+        monkeypatch.setenv("XDG_CONFIG_HOME", str(root / "config"))
         monkeypatch.setenv("KEYTURN_VAULT", self.vault.as_uri())
         monkeypatch.setenv("KEYTURN_STORE", self.store.as_uri())
         monkeypatch.setenv("KEYTURN_KEY", str(self.key))
@@ -93,6 +95,13 @@ class Desk:
 
     def put(self, name, value):
         _write(self.vault / "trust" / name, value)
+
+    def save_profile(self, name="mine", **fields):
+        """Add a profile for this desk's places, as `connect` would."""
+        places = {"store": self.store.as_uri(), "vault": self.vault.as_uri(), "key": str(self.key)}
+        lines = [f"{key} = {json.dumps(value)}" for key, value in (places | fields).items()]
+        earlier = self.config.read_text() if self.config.exists() else ""
+        _write(self.config, "\n".join([earlier, f"[profiles.{name}]", *lines, ""]).encode())
 
     def trust(self):
         root = self.vault / "trust"

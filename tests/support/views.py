@@ -37,7 +37,7 @@ def view_of(appliance, **fields):
     } | fields
 
 
-def listed(request, stage="approval", **fields):
+def listed(request, /, stage="approval", **fields):
     return {
         "cmdId": request["cmdId"],
         "stage": stage,

@@ -7,7 +7,7 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from keyturn import files
-from keyturn.customer.agent_view import NoView, reread_view
+from keyturn.customer.agent_view import NoView, reread_view, why_not_alive
 from keyturn.errors import Unavailable
 from keyturn.protocol import names
 from keyturn.protocol.questions import Question, read_questions, write_questions
@@ -35,6 +35,16 @@ def usual_wait(view: View) -> int:
 def pause_between_reads(store: Store) -> None:
     """Sleep between two looks at the store. A remote one bills each, or starts a `kubectl`."""
     time.sleep(0.1 if files.path_in_address(store.address) else 0.5)
+
+
+def wait_for_view(store: Store, view: View, seconds: float, until: Callable[[View], bool]) -> View:
+    """Return the agent's view as soon as it meets a condition, or else as it is after `seconds`."""
+    deadline = time.monotonic() + seconds
+    with suppress(Unavailable):
+        while not (until(view) or why_not_alive(view)) and time.monotonic() < deadline:
+            pause_between_reads(store)
+            view = reread_view(store, view.signer)
+    return view
 
 
 def ask(
@@ -70,7 +80,11 @@ def ask(
 
 
 def _questions_in(vault: Vault) -> tuple[Question, ...]:
-    return read_questions(vault.read_entries([names.QUESTIONS]).get(names.QUESTIONS, b""))
+    try:
+        entries = vault.read_entries([names.QUESTIONS])
+    except Unavailable:  # As in a directory that has no trust/ yet. The write finds other faults.
+        return ()
+    return read_questions(entries.get(names.QUESTIONS, b""))
 
 
 def _put(vault: Vault, question: Question) -> None:

@@ -1,13 +1,12 @@
 """Reaching a command with no link: by its name or id, through the customer's own store."""
 
-import time
 from dataclasses import dataclass
 from functools import cached_property
 
 import tenacity
 
-from keyturn.customer.agent_view import NoView, reread_view, why_not_alive
-from keyturn.customer.asking import pause_between_reads, usual_wait
+from keyturn.customer.agent_view import NoView, why_not_alive
+from keyturn.customer.asking import usual_wait, wait_for_view
 from keyturn.customer.link_client import Claim, post_consent
 from keyturn.customer.log_summary import log_keys
 from keyturn.customer.own_log import DamagedLog, open_log
@@ -84,14 +83,15 @@ class OwnChannel:
     def _claim(self) -> Claim:
         view = None if isinstance(self.view, NoView) else self.view
         claim = (view and self._in_view(view)) or self._in_logs(view)
-        deadline = time.monotonic() + _ARRIVAL_SECONDS
-        while view and not claim and not why_not_alive(view) and time.monotonic() < deadline:
-            pause_between_reads(self.store)
-            view = reread_view(self.store, view.signer)
+        if view and not claim:
+            view = wait_for_view(self.store, view, _ARRIVAL_SECONDS, self._is_listed)
             claim = self._in_view(view)
         if claim is None:
             raise self._not_found(view)
         return claim
+
+    def _is_listed(self, view: View) -> bool:
+        return any(self._matches(each.cmd_id, each.name) for each in view.commands)
 
     def _in_view(self, view: View) -> Claim | None:
         found = [each for each in view.commands if self._matches(each.cmd_id, each.name)]

@@ -3,15 +3,19 @@
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 
 from keyturn.customer import agent_identity
 from keyturn.customer.agent_view import NoView, find_view, why_not_alive
+from keyturn.customer.asking import usual_wait, wait_for_view
 from keyturn.errors import Unavailable
 from keyturn.protocol.view import TrustInForce, View
 from keyturn.rules.advice import in_force
 from keyturn.rules.trust import read_trust
 from keyturn.store import Store
 from keyturn.vault import Vault
+
+_CYCLE_SECONDS = 2
 
 
 @dataclass(frozen=True)
@@ -41,16 +45,26 @@ def read_status(vault: Vault, store: Store, view: View | NoView) -> Status:
             f"{vault.address} belongs to another agent than the one that signed this status, so a "
             "stop there would not reach it. Run `keyturn connect`."
         )
-    elif own and view.trust and (own.pins, own.policy) != (view.trust.pins, view.trust.policy):
-        warnings.append(
-            f"the pins or the policy in {vault.address} are not those that your agent last read. "
-            "Unless they have only just changed, that is not its vault: run `keyturn connect`."
-        )
+    else:
+        # What has only just changed reaches the view with the agent's next cycle.
+        seconds = min(view.interval_seconds + _CYCLE_SECONDS, usual_wait(view))
+        view = wait_for_view(store, view, seconds, partial(_agrees, own))
+        if not _agrees(own, view):
+            warnings.append(
+                f"the pins or the policy in {vault.address} are not those that your agent last "
+                "read. If it is running, that may not be its vault: run `keyturn connect`."
+            )
     trust = view.trust or own
     for each in filter(None, (view.trust, own)):
         warnings += each.warnings
     warnings = [*_about_the_agent(store, view), *dict.fromkeys(warnings)]
     return Status(view, why_not_alive(view) is None, trust, warnings)
+
+
+def _agrees(own: TrustInForce | None, view: View) -> bool:
+    """Say whether the agent has found the same pins and policy, as far as both are known."""
+    found = view.trust
+    return not (own and found) or (own.pins, own.policy) == (found.pins, found.policy)
 
 
 def _about_the_agent(store: Store, view: View) -> Iterator[str]:

@@ -84,10 +84,10 @@ def test_a_write_names_its_cluster(desk, kube, k8s_address):
 def test_a_pause_in_the_environments_region_says_that_no_agent_is_there(desk, install):
     install.start_agent()
     out = desk.keyturn("pause", "--vault", f"ssm://{install.prefix}").out
-    assert f"Paused in ssm://{install.prefix}?region={ELSEWHERE}\n" in out
+    assert f"Wrote the pause to ssm://{install.prefix}?region={ELSEWHERE}\n" in out
     assert "holds no identity" in out
-    assert "ONLY for an agent that starts on that vault later.\nNothing starts" in out
-    assert "ONLY" not in desk.keyturn("pause").out
+    assert ("WRONG PLACE" in out, "NOT confirmed" in out) == (True, True)
+    assert "WRONG PLACE" not in desk.keyturn("pause").out
 
 
 def test_an_account_or_identity_that_cannot_be_learned_fails_no_write(desk, install):

@@ -55,7 +55,10 @@ def revocation(id_: str, *, was_switched_on: bool = False) -> Change:
         is_running = listed is not None and listed.stage == "running"
         return "your agent has read it, and the command has not ended yet" if is_running else None
 
-    effect = "the command cannot start, is stopped if it is running, and hands over no more output"
+    effect = (
+        "the command cannot start, is stopped if it is running, and hands over no more output. "
+        "What has already run, or reached the vendor, is not undone"
+    )
     return Change(effect, what_is_missing, id_)
 
 

@@ -68,9 +68,9 @@ class Dialogue:
             consent = self._signer.drafter().command_decision(request, "reject")
         show.request(request.command)
         warnings = Standing(self._places, consent, request.command).warnings
-        self._revoke_and_send(
-            consent.cmd_id, self._signer.sign(consent, "Reject it?", warnings).envelope
-        )
+        with _offering_revoke(request):
+            signed = self._signer.sign(consent, "Reject it?", warnings)
+        self._revoke_and_send(consent.cmd_id, signed.envelope)
         say(f"Rejected {consent.cmd_id}.")
         prune_after(self._places, consent.cmd_id)
 
@@ -96,7 +96,8 @@ class Dialogue:
             warnings = Standing(self._places, consent, run.request.command).warnings
             if self._store.bucket != LOCAL_BUCKET:
                 warnings.append(OLD_VERSIONS_WARNING)
-            signed = self._signer.sign(consent, question, warnings)
+            with _offering_revoke(run.request):
+                signed = self._signer.sign(consent, question, warnings)
             self._revoke_and_send(cmd_id, signed.envelope)
             say(f"Withheld the output of {cmd_id}.")
         else:
@@ -238,6 +239,8 @@ def _advising_on_error(advice: str) -> Iterator[None]:
     """Append `advice` to the message of any Keyturn error that the block raises."""
     try:
         yield
+    except Declined:
+        raise
     except KeyturnError as error:
         kind = next(kind for kind in (Refused, BadInput, Unavailable) if isinstance(error, kind))
         raise kind(f"{str(error).removesuffix('.')}. {advice}") from None

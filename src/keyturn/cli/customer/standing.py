@@ -8,9 +8,14 @@ from keyturn.cli.customer.places import Places
 from keyturn.cli.customer.show import Row
 from keyturn.customer import preconditions
 from keyturn.customer.agent_view import reread_view
+from keyturn.customer.asking import wait_for_view
 from keyturn.errors import Unavailable
 from keyturn.protocol.request import Command
 from keyturn.protocol.statements import Consent, OutputDecision, PreApproval
+from keyturn.protocol.view import View
+from keyturn.rules.consents import is_reject
+
+_LAG_SECONDS = 2
 
 
 class Standing:
@@ -25,12 +30,12 @@ class Standing:
         view = places.view_if_any
         if view and view.appliance_id != command.appliance_id:
             view = None
-        if view:  # The command may have been waited for since the view was read.
-            with suppress(Unavailable):
-                view = reread_view(places.store, view.signer)
+        self._stage = "release" if isinstance(consent, OutputDecision) else "approval"
+        if view and not (is_reject(consent) or isinstance(consent, PreApproval)):
+            view = self._up_to_date(places, view, command)
         self._view = view
         self._needed = view.quorum_for(self._tier) if view else None
-        self._signers = self._signers_so_far(command)
+        self._signers = self._signers_in(view, command)
         try:
             trust = settings.trust_in(places.vault)
         except Unavailable as error:
@@ -74,9 +79,16 @@ class Standing:
         missing = self._needed - len(signers)
         return f" It still needs {missing} more of your pinned keys." if missing > 0 else ""
 
-    def _signers_so_far(self, command: Command) -> set[str] | None:
-        listed = self._view.find(command.cmd_id) if self._view else None
-        is_release = isinstance(self._consent, OutputDecision)
-        if listed and listed.stage == ("release" if is_release else "approval"):
-            return set(listed.signers)
-        return None
+    def _up_to_date(self, places: Places, view: View, command: Command) -> View:
+        """Read the view again, and give a command that has only just got here time to show."""
+
+        def is_listed(latest: View) -> bool:
+            return self._signers_in(latest, command) is not None or latest.omitted > 0
+
+        with suppress(Unavailable):
+            view = reread_view(places.store, view.signer)
+        return wait_for_view(places.store, view, _LAG_SECONDS, is_listed)
+
+    def _signers_in(self, view: View | None, command: Command) -> set[str] | None:
+        listed = view.find(command.cmd_id) if view else None
+        return set(listed.signers) if listed and listed.stage == self._stage else None
