@@ -195,14 +195,33 @@ class _Doctor:
 
     def tiers(self) -> Notes:
         credentials = Credentials(self.settings)
+        policy = None
+        # The check of trust/ reports a vault that cannot be read.
+        with suppress(Unavailable):
+            policy = read_trust(self._vault.read_trust()).policy
         if not credentials.configured_tiers:
-            yield "ok", "none is set up, so every tier runs, with no cloud credentials"
-        for tier in sorted(credentials.configured_tiers, key=TIERS.index):
-            try:
-                credentials.mint(tier, _NO_COMMAND, timeout_seconds=1)
-                yield "ok", f"{tier} gets credentials"
-            except Unavailable as error:
-                yield "fail", str(error)
+            yield (
+                "warn",
+                "no tier has credentials, so a tier's label restricts nothing: a ReadOnly command "
+                "can do all that an Admin one can. To tell them apart, set KEYTURN_AWS_ROLES or "
+                "KEYTURN_SERVICE_ACCOUNTS.",
+            )
+        for tier in TIERS:
+            sources = {
+                "the AWS role": self.settings.aws_roles.get(tier),
+                "the ServiceAccount": self.settings.service_accounts.get(tier),
+            }
+            gets = " and ".join(f"{kind} {name}" for kind, name in sources.items() if name)
+            if tier not in credentials.allowed_tiers:
+                yield "ok", f"{tier} is refused, since it has no role or ServiceAccount"
+            elif policy and not policy.allows(tier):
+                yield "ok", f"{tier} is refused, since the policy's maxTier is {policy.max_tier}"
+            elif gets:
+                try:
+                    credentials.mint(tier, _NO_COMMAND, timeout_seconds=1)
+                    yield "ok", f"{tier} gets {gets}, whose rights were not checked"
+                except Unavailable as error:
+                    yield "fail", f"{tier} should get {gets}, but there are {error}"
 
     def kubernetes(self) -> Notes:
         if self.settings.vault.startswith("k8s://") or self.settings.service_accounts:

@@ -97,7 +97,7 @@ def assemble(
     mirror = Mirror(outside.control_plane, log)
     handover = Handover(outside.control_plane, store, seals, clock, controls.wake)
 
-    findings = Findings(outside.vault.address, store.address)
+    findings = Findings(outside.vault.address, store.address, credentials.kinds())
     retention = Retention(store, log, clock, settings.retention_days)
 
     metrics.OLDEST_WORK.set_function(partial(findings.age_of_backlog, clock))

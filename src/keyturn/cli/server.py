@@ -69,14 +69,43 @@ def run(
             help="Keep an idle connection this long. Give more than your load balancer does.",
         ),
     ] = "620s",
+    vendor_name: Annotated[
+        str | None,
+        typer.Option(
+            envvar="KEYTURN_VENDOR_NAME",
+            metavar="NAME",
+            help="Your name on the approval page. By default, 'The vendor of' and the app's name.",
+        ),
+    ] = None,
+    cli_source: Annotated[
+        str | None,
+        typer.Option(
+            envvar="KEYTURN_CLI_SOURCE",
+            metavar="URL",
+            help="Where the approval page tells customers to install keyturn from: "
+            "a wheel's https URL, or git+https://HOST/REPOSITORY@TAG.",
+        ),
+    ] = None,
 ) -> None:
     """Serve agents, the vendor and customers' links."""
     from keyturn.ops.parsing import seconds
     from keyturn.server.run import serve
+    from keyturn.server.vendor_details import VendorDetails
 
     keep_blobs = None
     if blob_retention:
         given = seconds("--blob-retention", blob_retention, 36_500 * _DAY, least=3600)
         keep_blobs = timedelta(seconds=given)
     idle = seconds("--keep-alive", keep_alive, _DAY)
-    serve(listen, database, blobs, public_url, trusted_proxies, metrics_listen, keep_blobs, idle)
+    vendor = VendorDetails(vendor_name, cli_source)
+    serve(
+        listen,
+        database,
+        blobs,
+        public_url,
+        trusted_proxies,
+        metrics_listen,
+        keep_blobs,
+        idle,
+        vendor,
+    )

@@ -26,6 +26,10 @@ Url = Annotated[str, StringConstraints(pattern=r"^https?://\S+$", max_length=lim
 INTERPRETER_LINE = "interpreter-line"
 """The feature of an agent that obeys a script's `#!` line."""
 
+AWS_ROLE = "aws-role"
+SERVICE_ACCOUNT = "service-account"
+"""The two kinds of credentials that a tier can get."""
+
 
 class Verdict(Message):
     """Why nothing was done in this cycle, and the code of each consent that did not count."""
@@ -55,6 +59,10 @@ class Status(Message):
     """By tier. None if the policy is not known."""
     features: Items[Label] | None = None
     """What the agent can do that the first release could not, such as `INTERPRETER_LINE`."""
+    credentials: Annotated[dict[Label, Items[Label]], Field(fail_fast=True)] | None = Field(
+        default=None, exclude_if=is_none
+    )
+    """The kinds that each allowed tier gets, such as `AWS_ROLE`. Any other tier is refused."""
     # What follows the `?` of an address goes apart: the first release's page cannot read it.
     vault_region: Label | None = Field(default=None, exclude_if=is_none)
     vault_context: Label | None = Field(default=None, exclude_if=is_none)

@@ -9,6 +9,7 @@ from keyturn.agent.settings import Settings
 from keyturn.cloud.aws_address import split_region
 from keyturn.errors import KeyturnError
 from keyturn.protocol.request import TIERS, Tier
+from keyturn.protocol.wire import AWS_ROLE, SERVICE_ACCOUNT
 
 if TYPE_CHECKING:
     from keyturn.cloud.aws import Roles
@@ -37,6 +38,15 @@ class Credentials:
         """The tiers that have a role or a ServiceAccount."""
         self.allowed_tiers = self.configured_tiers or frozenset(TIERS)
         """The tiers that may run. With none configured, all do, with no cloud credentials."""
+
+    def kinds(self) -> dict[Tier, list[str]]:
+        """Return the kinds of credentials that each allowed tier gets, without their names."""
+        sources = {AWS_ROLE: self._role_arns, SERVICE_ACCOUNT: self._account_names}
+        return {
+            tier: [kind for kind, names in sources.items() if tier in names]
+            for tier in TIERS
+            if tier in self.allowed_tiers
+        }
 
     def mint(self, tier: Tier, cmd_id: str, timeout_seconds: int) -> Minted:
         """Get credentials for one command. Raises CredentialsUnavailable.

@@ -13,7 +13,7 @@ from keyturn.agent.observe import metrics
 from keyturn.cloud.aws_address import split_region
 from keyturn.cloud.kube_address import KubeAddress
 from keyturn.protocol.codes import Code
-from keyturn.protocol.request import TIERS
+from keyturn.protocol.request import TIERS, Tier
 from keyturn.protocol.statements import LogStatement, OutputIntegrity
 from keyturn.protocol.wire import Pin, Status, Verdict
 from keyturn.rules.decide import Waiting
@@ -52,7 +52,13 @@ class Backlog:
 class Findings:
     """The decide thread publishes each cycle's findings here, for the other threads to read."""
 
-    def __init__(self, vault_address: str, store_address: str) -> None:
+    def __init__(
+        self,
+        vault_address: str,
+        store_address: str,
+        credentials: Mapping[Tier, list[str]] | None = None,
+    ) -> None:
+        self._credentials = credentials
         self._vault_context = None
         if vault_address.startswith("k8s://"):
             self._vault_context = KubeAddress.parse(vault_address).context
@@ -104,6 +110,10 @@ class Findings:
             verdicts = list(self._wire_verdicts.values())
         pins = trust.pins if trust else {}
         policy = trust.policy if trust else None
+        kinds = self._credentials or {}
+        allowed: dict[str, list[str]] = {
+            tier: kinds[tier] for tier in kinds if not policy or policy.allows(tier)
+        }
         return Status(
             version=__version__,
             vault=self._vault_address,
@@ -113,6 +123,7 @@ class Findings:
             quorum={tier: policy.quorum_for(tier) for tier in TIERS} if policy else None,
             verdicts=verdicts,
             features=features,
+            credentials=allowed if kinds else None,
             vault_region=self._vault_region,
             vault_context=self._vault_context,
             store_region=self._store_region,

@@ -11,6 +11,7 @@ from keyturn.server.api.readiness import Readiness
 from keyturn.server.commands.blob_store import BlobStore
 from keyturn.server.db.database import Database
 from keyturn.server.fleet.poll_times import PollTimes
+from keyturn.server.vendor_details import VendorDetails
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,7 @@ class Services:
     public_url: str | None
     keep_blobs: timedelta | None = None
     """How long released output is kept here. None means for ever."""
+    vendor: VendorDetails = field(default_factory=VendorDetails)
     rate_limiter: RateLimiter = field(default_factory=RateLimiter)
     poll_times: PollTimes = field(default_factory=PollTimes)
     readiness: Readiness = field(default_factory=Readiness)

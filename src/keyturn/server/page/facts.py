@@ -7,6 +7,7 @@ from typing import cast
 
 from sqlalchemy import ColumnElement, func, select
 
+from keyturn.protocol.codes import Code
 from keyturn.protocol.encoding import digest
 from keyturn.protocol.envelope import Envelope, open_consent
 from keyturn.protocol.log import open_entry
@@ -55,7 +56,18 @@ class PageFacts:
     """The appliance's statements, by type."""
     signers: dict[str, Consent]
     """By fingerprint: the pinned keys that have said yes to what the command now waits for."""
+    refusal: Consent | None
+    """A pinned key's no to what the command now waits for."""
+    pins_are_unknown: bool
+    """Whether the agent reports no pins only because it has not read its vault."""
+    has_answer: bool
+    """Whether any key, pinned or not, has answered what the command now waits for."""
     grants: list[ShownGrant]
+
+
+def request_of(tx: Transaction, cmd_id: str) -> Request:
+    """Return the command's request."""
+    return read_request(lifecycle.get(tx, cmd_id).request)
 
 
 def version(tx: Transaction, cmd_id: str) -> str:
@@ -87,18 +99,38 @@ def gather(tx: Transaction, cmd_id: str) -> PageFacts:
         counting = [g for g in grants if not g.problem and meets_constraints(g.terms, values)]
     else:
         counting = [g for g in grants if g.terms in basis and _releases(g)]
-    agreed = [*(grant.terms for grant in counting), *_approvals(tx, command)]
+    decisions = list(_decisions(tx, command))
+    agreed = [
+        *(grant.terms for grant in counting),
+        *(each for each in decisions if each.decision == "approve"),
+    ]
+    refusals = (each for each in decisions if each.decision == "reject")
+    view = views.view(command)
     return PageFacts(
         version=_version(tx, command, appliance),
         now=tx.now,
-        view=views.view(command),
+        view=view,
         request=request,
         status=status,
         agent_is_silent=_is_silent(tx, appliance),
         logged={logged.statement.type: logged.statement for logged in entries},
         signers={yes.signer: yes for yes in agreed if yes.signer in pinned(status)},
+        refusal=next((no for no in refusals if no.signer in pinned(status)), None),
+        pins_are_unknown=_pins_are_unknown(status, view, has_answer=bool(decisions)),
+        has_answer=bool(decisions),
         grants=grants,
     )
+
+
+def _pins_are_unknown(status: AgentStatus | None, view: CommandView, *, has_answer: bool) -> bool:
+    if status is None:
+        return True
+    if status.pins:
+        return False
+    if view.verdict:
+        return view.verdict.code == Code.VAULT_UNAVAILABLE
+    # An agent that has just started reports no pins, no quorum and no verdict.
+    return has_answer and status.quorum is None
 
 
 def _is_silent(tx: Transaction, appliance: ApplianceRow) -> bool:
@@ -122,12 +154,14 @@ def _grants_to_show(tx: Transaction, command: CommandRow, status: AgentStatus | 
     return sorted(shown)[-_GRANTS_SHOWN:]
 
 
-def _approvals(tx: Transaction, command: CommandRow) -> Iterator[Consent]:
-    awaited = CommandDecision if command.state == "Submitted" else OutputDecision
+def _decisions(tx: Transaction, command: CommandRow) -> Iterator[CommandDecision | OutputDecision]:
+    awaited: type[CommandDecision | OutputDecision] = (
+        CommandDecision if command.state == "Submitted" else OutputDecision
+    )
     for consent in _consents(
         tx, (ConsentRow.command == command.id) & ConsentRow.grant_id.is_(None)
     ):
-        if isinstance(consent, awaited) and consent.decision == "approve":
+        if isinstance(consent, awaited):
             yield consent
 
 

@@ -10,12 +10,12 @@ from fastapi.responses import HTMLResponse, RedirectResponse
 from keyturn.errors import BadInput, KeyturnError, Refused
 from keyturn.protocol import limits
 from keyturn.server.api import bodies
-from keyturn.server.api.auth import authenticate_link, limit_unauthenticated
+from keyturn.server.api.auth import LinkedCmdId, authenticate_link, limit_unauthenticated
 from keyturn.server.api.error_replies import headers_of, status_of
-from keyturn.server.api.services import database, public_url
+from keyturn.server.api.services import database, public_url, services
 from keyturn.server.commands import lifecycle
 from keyturn.server.errors import NotFound
-from keyturn.server.page import facts, paste, render
+from keyturn.server.page import facts, highlight, paste, render
 
 _FORM_BYTES = 512 * limits.KIB
 _FORM_FIELDS = 2 * limits.VARIABLES
@@ -52,6 +52,20 @@ async def drop_slash(request: Request, token: str) -> Response:
     except KeyturnError as error:
         return _error_page(error)
     return RedirectResponse(f"../{quote(token, safe='')}")
+
+
+@router.get("/{token}/request")
+async def send_request(request: Request, cmd_id: LinkedCmdId) -> Response:
+    """Send the exact bytes that a snippet shows, and signs a decision about."""
+    asked = await database(request).read(facts.request_of, cmd_id)
+    return Response(asked.raw, media_type="application/json")
+
+
+@router.get("/{token}/template")
+async def send_template(request: Request, cmd_id: LinkedCmdId) -> Response:
+    """Send the exact bytes that a snippet shows, and signs a pre-approval of."""
+    asked = await database(request).read(facts.request_of, cmd_id)
+    return Response(asked.command.template.canonical(), media_type="application/json")
 
 
 @router.get("/{token}")
@@ -105,7 +119,9 @@ async def _read_form(request: Request) -> dict[str, str]:
 
 async def _page(request: Request, token: str, cmd_id: str, result: render.FormResult) -> Response:
     known = await database(request).read(facts.gather, cmd_id)
-    html = render.page(known, f"{public_url(request)}/support/{token}", result)
+    script = await highlight.lines_of(known.request.command.template.body)
+    link = f"{public_url(request)}/support/{token}"
+    html = render.page(known, script, link, services(request).vendor, result)
     return HTMLResponse(html, status_of(result.error) if result.error else 200, _HEADERS)
 
 

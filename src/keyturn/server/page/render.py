@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Literal
 
 import jinja2
 from markupsafe import Markup
@@ -14,14 +15,19 @@ from keyturn.server.errors import Lapsed, NotFound
 from keyturn.server.fleet.appliances import ignores_interpreter_line, pinned
 from keyturn.server.page import paste, shell, terms, words
 from keyturn.server.page.facts import PageFacts
+from keyturn.server.page.highlight import Line
 from keyturn.server.page.places import read_places
+from keyturn.server.vendor_details import VendorDetails
 from keyturn.text import visible
 
+# A step follows the log alone, which only grows. Pins, signatures and verdicts come and go, so
+# they change what a step asks for, and never which step it is.
 _STEP_OF_STATE = {
+    "Submitted": "review",
     "Executing": "run",
     "AwaitingRelease": "release",
-    "Completed": "grant",
-    "OutputRejected": "grant",
+    "Completed": "done",
+    "OutputRejected": "done",
 }
 
 
@@ -56,7 +62,9 @@ _PAGES.filters.update(theirs=_theirs, visible=visible, sentence=_sentence)
 _PAGES.globals.update(words=words, shell=shell, paste=paste, most=terms.MOST, aws=aws_limits)
 
 
-def page(facts: PageFacts, link: str, result: FormResult) -> str:
+def page(
+    facts: PageFacts, script: list[Line], link: str, vendor: VendorDetails, result: FormResult
+) -> str:
     """Return the page's HTML. Terms that cannot be read become the result's error."""
     command = facts.request.command
     status = facts.status
@@ -67,6 +75,8 @@ def page(facts: PageFacts, link: str, result: FormResult) -> str:
             chosen = terms.read(fields)
         except BadInput as error:
             result.error = error
+    quorum = (status.quorum or {}).get(command.template.tier) if status else None
+    step = _step(facts)
     return _PAGES.get_template("page.html").render(
         facts=facts,
         view=facts.view,
@@ -74,8 +84,11 @@ def page(facts: PageFacts, link: str, result: FormResult) -> str:
         status=status,
         places=status and read_places(status, command.install_id),
         pinned=pinned(status),
-        quorum=(status.quorum or {}).get(command.template.tier) if status else None,
-        step=_step(facts),
+        quorum=quorum,
+        step=step,
+        need=_need(facts, quorum) if step in ("review", "release") else None,
+        script=script,
+        vendor=vendor,
         first_line_is_ignored=(
             needs_interpreter_line(command.template.body) and ignores_interpreter_line(status)
         ),
@@ -103,9 +116,14 @@ def _step(facts: PageFacts) -> str:
         and view.verdict.code == Code.OUTPUT_REMOVED
     ):
         return "ended"
-    # An agent that cannot read its vault reports no pins, whatever the vault contains.
-    vault_is_down = view.verdict and view.verdict.code == Code.VAULT_UNAVAILABLE
-    needs_key = facts.status and not facts.status.pins and not vault_is_down
-    if needs_key and view.state in ("Submitted", "AwaitingRelease"):
+    return _STEP_OF_STATE.get(view.state, "ended")
+
+
+def _need(facts: PageFacts, quorum: int | None) -> Literal["agent", "key", "signature"]:
+    """Return what a step at which the customer decides is waiting for."""
+    if facts.pins_are_unknown:
+        return "agent" if facts.has_answer else "signature"
+    if not pinned(facts.status):
         return "key"
-    return "review" if view.state == "Submitted" else _STEP_OF_STATE.get(view.state, "ended")
+    has_enough = facts.refusal or len(facts.signers) >= (quorum or 1)
+    return "agent" if has_enough else "signature"

@@ -1,27 +1,31 @@
 """What the page offers to paste into a terminal.
 
-Others' text goes into a snippet as base64 only. Every other value is quoted as it is filled in.
+A snippet fetches the request as data, so it holds others' text only as a grant's patterns, in
+base64. Every value is quoted as it is filled in.
 """
 
 import base64
 import shlex
+from dataclasses import dataclass
 from datetime import timedelta
 
 import jinja2
 
-from keyturn.protocol.encoding import canonical, format_time
+from keyturn.protocol.encoding import canonical, digest, format_time
 from keyturn.server.page.facts import PageFacts
 from keyturn.server.page.places import Places
 from keyturn.server.page.terms import GrantTerms
 
-_BYTES_A_LINE = 48
+_MOST_LINES = 60
+_BYTES_A_LINE = 45
 
 
 def _quote(value: object) -> str:
     if isinstance(value, bytes):
         starts = range(0, len(value), _BYTES_A_LINE)
-        lines = (base64.b64encode(value[at : at + _BYTES_A_LINE]).decode() for at in starts)
-        return "'" + "".join(f"\n{line}" for line in lines) + "'"
+        value = "\n".join(
+            base64.b64encode(value[at : at + _BYTES_A_LINE]).decode() for at in starts
+        )
     # Always in quotes, so that a reader can tell data from code.
     return "'" + str(value).replace("'", "'\\''") + "'"
 
@@ -30,27 +34,48 @@ _SNIPPETS = jinja2.Environment(  # noqa: S701 - this is bash, and the page escap
     loader=jinja2.PackageLoader("keyturn.server.page", "snippets"),
     undefined=jinja2.StrictUndefined,
     finalize=_quote,
+    # With the space, since bash writes a length as ${#name}.
+    comment_start_string="{# ",
     trim_blocks=True,
     keep_trailing_newline=True,
     auto_reload=False,
 )
 
 
-def snippet(name: str, facts: PageFacts, places: Places, terms: GrantTerms | None = None) -> str:
-    """Return the bash for one step, which a customer can run without installing Keyturn."""
+@dataclass(frozen=True)
+class Snippet:
+    """The bash for one step, which a customer can run without installing Keyturn."""
+
+    code: str
+    patterns: str | None = None
+    """An `export` to paste first, if a grant's patterns would make the code too long to read."""
+
+
+def snippet(
+    name: str, facts: PageFacts, link: str, places: Places, terms: GrantTerms | None = None
+) -> Snippet:
+    """Fill in the snippet of this name for the install's vault and store."""
+    template = _SNIPPETS.get_template(f"{name}.sh")
     values: dict[str, object] = {
-        "places": places,
         "vault": places.vault,
         "store": places.store,
+        "link": link,
         "request": facts.request,
         "command": facts.request.command,
         "integrity": facts.logged.get("outputIntegrity"),
     }
-    if terms:
-        values["terms"] = terms
-        values["constraints"] = canonical(terms.constraints)
-        values["expires_at"] = format_time(facts.now + timedelta(days=terms.days))
-    return _SNIPPETS.get_template(f"{name}.sh").render(values)
+    if terms is None:
+        return Snippet(template.render(values))
+    constraints = canonical(terms.constraints)
+    values["terms"] = terms
+    values["expires_at"] = format_time(facts.now + timedelta(days=terms.days))
+    code = template.render(values, constraints=constraints)
+    if code.count("\n") <= _MOST_LINES:
+        return Snippet(code)
+    # Named for its value, so that patterns which were pasted earlier cannot be taken for these.
+    variable = f"KEYTURN_{digest(constraints)[:8]}"
+    code = template.render(values, constraints_variable=variable)
+    return Snippet(code, f"export {variable}={_quote(constraints)}\n")
 
 
 def one_liner(verb: str, link: str, places: Places | None, terms: GrantTerms | None = None) -> str:
@@ -66,7 +91,14 @@ def one_liner(verb: str, link: str, places: Places | None, terms: GrantTerms | N
         pin = ["key", "pin", *key, *vault]
         return f"keyturn {shlex.join(new)} && keyturn {shlex.join(pin)}"
     flags = _flags(terms) if terms else []
+    if verb == "approve" and not places:
+        return shlex.join(["keyturn", verb, "--wait", link])
     return shlex.join(["keyturn", verb, link, *flags, *vault, *store, *key])
+
+
+def installation(source: str) -> str:
+    """Return the command that installs `keyturn` from the vendor's wheel or repository."""
+    return shlex.join(["pipx", "install", source])
 
 
 def revocation(grant_id: str, places: Places) -> str:

@@ -3,12 +3,9 @@
 from datetime import datetime
 
 from keyturn.protocol.codes import Code, in_words
+from keyturn.protocol.vendor import AgentStatus
+from keyturn.protocol.wire import AWS_ROLE, SERVICE_ACCOUNT
 
-TIERS = {
-    "ReadOnly": "It gets your read-only credentials.",
-    "ReadWrite": "It gets credentials that can change things.",
-    "Admin": "It gets your administrator credentials.",
-}
 OUTCOMES = {
     "exited": "The command ran to its end",
     "timedOut": "The command ran out of time and was stopped",
@@ -37,12 +34,35 @@ _CODES: dict[str, str] = {
     Code.VAULT_UNAVAILABLE: "Your agent cannot read its vault, and waits. Its log says why.",
     Code.STORE_UNAVAILABLE: "Your agent cannot use its store, and waits. Its log says why.",
 }
+_CREDENTIALS = {AWS_ROLE: "the AWS role", SERVICE_ACCOUNT: "the Kubernetes ServiceAccount"}
 _UNITS = (("day", 86_400), ("hour", 3600), ("minute", 60))
 
 
 def verdict(code: str) -> str:
     """Explain one of the agent's codes to the customer."""
     return _CODES.get(code) or in_words(code)
+
+
+def credentials(status: AgentStatus | None, tier: str) -> str:
+    """Say what a command of this tier gets, as far as the agent has reported it."""
+    if status is None or status.credentials is None:
+        return (
+            "Your agent has not reported which credentials this tier gets. "
+            "If it gets none, the label restricts nothing."
+        )
+    kinds = status.credentials.get(tier)
+    if kinds is None:
+        return "Your agent does not allow this tier, and starts no command of it."
+    if not kinds:
+        return (
+            "It gets no credentials, and the label restricts nothing: "
+            "the script can change whatever it can reach."
+        )
+    named = dict.fromkeys(_CREDENTIALS.get(kind, "other credentials") for kind in kinds)
+    return (
+        f"It gets {' and '.join(named)} that you set up for this tier. "
+        "The rights that you gave there are the limit, and not the label."
+    )
 
 
 def time(instant: datetime) -> str:

@@ -40,8 +40,11 @@ function replace(region, fresh) {
 
 function show(html, { polled }) {
   const next = new DOMParser().parseFromString(html, "text/html").querySelector("main");
+  // A poll can overtake a form's reply, which would then put the page back a step.
+  if (!polled && Number(next.dataset.revision) < Number(main.dataset.revision)) return;
   const heading = main.querySelector("h1").textContent;
   main.dataset.version = next.dataset.version;
+  main.dataset.revision = next.dataset.revision;
   for (const fresh of next.querySelectorAll("[data-live]")) {
     const region = byId(fresh.id);
     // Only a form's reply knows the terms that were chosen.

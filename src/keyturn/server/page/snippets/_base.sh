@@ -1,54 +1,46 @@
-bash /dev/fd/3 3<<'END_KEYTURN'
+{# The frame of every snippet. A snippet may have 60 lines, so each part is only where it is used. #}
+LC_ALL=C {% if "ssm" == vault.kind or "s3" == store.kind %}AWS_PAGER= {% endif %}bash /dev/fd/3 3<<'END_KEYTURN'
 # {% block summary %}{% endblock %}
 
-# It runs in a bash of its own, so a failure leaves your terminal open.
-set +ax -euo pipefail
-export LC_ALL=C AWS_PAGER=
-unset key
-vault={{ vault.address }}
-{% if places.key %}
-# A region or a context in your own KEYTURN_VAULT outranks this page's.
-case ${KEYTURN_VAULT:-} in "${vault%%\?*}"\?*) vault=$KEYTURN_VAULT ;; esac
-query=${vault#"${vault%%\?*}"}
-place=${KEYTURN_KEY:-{{ places.key.base }}$query}
+set +ax -euo pipefail; unset key
+{% block values %}{% endblock %}
+{% if vault.kind == "ssm" %}
+{% if vault.region %}
+vault={{ vault.path }} region={{ vault.region }}
 {% else %}
+vault={{ vault.path }} region=${AWS_REGION:-${AWS_DEFAULT_REGION:-}}
+{% endif %}
+[[ ${KEYTURN_VAULT:-} == "ssm://$vault?"* ]] && region=${KEYTURN_VAULT#*"?region="}
+place=${KEYTURN_KEY:-ssm:///keyturn-keys/$install/approver}; place=${place%"?region=$region"}
+{% elif vault.kind == "k8s" %}
+{% if vault.context %}
+vault={{ vault.path }} context={{ vault.context }}
+{% else %}
+vault={{ vault.path }} context=$(kubectl config current-context || true)
+{% endif %}
+[[ ${KEYTURN_VAULT:-} == "k8s://$vault?"* ]] && context=${KEYTURN_VAULT#*"?context="}
+place=${KEYTURN_KEY:-k8s://keyturn-keys/$install}; place=${place%"?context=$context"}
+{% else %}
+{% if uses_vault is defined %}
+vault={{ vault.path }}
+{% endif %}
 place=${KEYTURN_KEY:-${XDG_CONFIG_HOME:-$HOME/.config}/keyturn/signing-key.pem}
 {% endif %}
 
-main() {
-{% block main %}{% endblock %}
-}
-
-{% block parts %}{% endblock %}
-
-fail() { printf '\nkeyturn: %s\n' "$*" >&2; exit 1; }
+fail() { echo "keyturn: $*" >&2; exit 1; }
 sha256() { openssl dgst -sha256 -r | cut -c1-64; }
-confirm() {
-  local answer=
-  while [ -z "$answer" ]; do
-    printf '\n%s [yes/no] ' "$1"
-    read -r answer || [ -n "$answer" ] || answer=no
-  done
-  case $answer in [yY] | [yY][eE][sS]) echo ;; *) fail 'Stopped. Nothing was signed.' ;; esac
-}
-
-{% include "_cloud.sh" %}
-
-check_query "$vault"
-{% if vault.kind == "k8s" %}
-# Read once, so that `use-context` in another terminal cannot move a write while this waits.
-[ -n "$query" ] || current_context=$(kubectl config current-context 2>/dev/null) || true
+confirm() { echo "$1 [yes/no]"; read -r a && [[ $a =~ ^y(es)?$ ]] || fail 'Nothing was signed.'; }
+{% block functions %}
+ask() { read -rp "$1 " a; echo "${a:-${2:-}}" | sed 's/[[:cntrl:]]/ /g; s/[\\"]/\\&/g'; }
+fields() { awk '{ gsub(/"[A-Za-z0-9_]+":/, "\n  &"); print }' | cat -v; }
+{% endblock %}
+{% if vault.kind == "ssm" %}
+cloud() { aws {% if vault.region %}--region "$region"{% else %}${region:+--region "$region"}{% endif %} --output text "$@"; }
+get() { cloud ssm get-parameter --name "$1" --with-decryption --query Parameter.Value; }
+{% elif vault.kind == "k8s" %}
+kube() { kubectl --context "$context" -n "${1%/*}" "${@:2}"; }
+get() { kube "$1" get secret "${1#*/}" -o "jsonpath={.data.$2}" | openssl base64 -d -A; }
 {% endif %}
-{% include "_key.sh" %}
-
-version=$(openssl version 2>/dev/null) || version=missing
-case $version in
-  'OpenSSL '[3-9].* | 'OpenSSL '[1-9][0-9].*) ;;
-  *) fail "This needs OpenSSL 3, and your openssl is $version. On a Mac:" \
-    'brew install openssl@3, and put its bin folder first on your PATH.' ;;
-esac
-work=$(mktemp -d)
-trap 'rm -rf "$work"' EXIT
-{% block data %}{% endblock %}
-main
+[[ $(openssl version) == 'OpenSSL '[3-9]* ]] || fail 'Put OpenSSL 3 first on your PATH.'
+{% block main %}{% endblock %}
 END_KEYTURN

@@ -1,66 +1,31 @@
-# A JSON string in canonical form (RFC 8785).
-quote() {
-  printf %s "$1" | iconv -f UTF-8 -t UTF-8 >/dev/null 2>&1 ||
-    fail 'Your name and reason must be UTF-8 text.'
-  printf %s "$1" | od -An -v -tu1 | awk '
-  BEGIN { E[8] = "b"; E[9] = "t"; E[10] = "n"; E[12] = "f"; E[13] = "r"
-    E[34] = "\""; E[92] = "\\"; printf "\"" }
-  { for (f = 1; f <= NF; f++)
-    if ($f in E) printf "\\%s", E[$f]
-    else if ($f < 32) printf "\\u%04x", $f
-    else printf "%c", $f + 0 }
-  END { printf "\"" }'
-}
+{% extends "_base.sh" %}
+{% block values %}
+install={{ command.install_id }} appliance={{ command.appliance_id }}
+{% block subject %}{% endblock %}
+{% endblock %}
+{% block main %}
+work=$(mktemp -d); trap 'rm -rf "$work"' EXIT
 
-# Blank lines can push a script's start off the screen, so `sign` gives its length.
-script_lines=
-show_with_script() {
-  show json <"$1" | tee "$work/shown"
-  script_lines=$(grep -c '^ *| ' "$work/shown" || true)
-}
+{% block show %}{% endblock %}
 
-# sign QUESTION FIELD...: add who and when, print the statement, ask, and sign.
-sign() {
-  local question=$1 approver reason size usual
-  shift
-  key=$(fetch_key) || fail "Cannot read a key at $place. If yours is" \
-    'elsewhere, export KEYTURN_KEY=PLACE and run this again.'
-  open_key
-  warn_if_readable
-  usual=$(id -un 2>/dev/null || true)@$(uname -n)
-  [ -z "${KEYTURN_APPROVER:-}" ] || usual=KEYTURN_APPROVER
-  printf '\nYour name (Enter for %s): ' "$usual"
-  IFS= read -r approver || true
-  printf 'Reason, which the vendor can read (optional): '
-  IFS= read -r reason || true
-  approver=$(quote "${approver:-${KEYTURN_APPROVER:-$usual}}")
-  reason=$(quote "$reason")
-  printf '%s\n' "$@" "\"approver\":$approver" "\"reason\":$reason" \
-    "\"applianceId\":\"$appliance\"" "\"installId\":\"$install\"" \
-    "\"at\":\"$(date -u +%Y-%m-%dT%H:%M:%SZ)\"" \
-    "\"signer\":\"$signer\"" "\"signerKey\":\"$public\"" | sort >"$work/fields"
-  printf %s "{$(paste -s -d , "$work/fields")}" >"$work/statement"
-  size=$(($(wc -c <"$work/statement")))
-  [ "$size" -le 16384 ] || fail 'The statement is over 16 KiB. Shorten it.'
-  printf '\n\nThe statement:'
-  show json <"$work/statement"
-  [ -z "$script_lines" ] || printf '\nLines in the script above: %s' "$script_lines"
-  confirm "$question"
-  { printf 'DSSEv1 31 %s %s ' "$media" "$size"; cat "$work/statement"; } >"$work/message"
-  openssl pkeyutl -sign -rawin -inkey <(pem) -in "$work/message" \
-    -out "$work/signature" || fail 'openssl could not sign.'
-  [ $(($(wc -c <"$work/signature"))) = 64 ] || fail 'openssl made no signature.'
-}
+# Sign a statement. Your key stays in memory, and reaches openssl only through pipes.
+{% include "_key.sh" %}
+{% block check_key %}{% endblock %}
+{% include "_open.sh" %}
+name=$(ask 'Your name (optional):' "${KEYTURN_APPROVER:-$(id -un)@$(uname -n)}")
+reason=$(ask 'Reason, which the vendor can read (optional):')
+read -r statement <<END
+{% block statement %}{% endblock %}
+END
+echo "The statement: $statement" | fields
+confirm {% block question %}{% endblock %}
 
-print_signature() {
-  printf '{"payloadType":"%s","payload":"%s","signatures":[{"keyid":"%s","sig":"%s"}]}' \
-    "$media" "$(openssl base64 -A <"$work/statement")" \
-    "$signer" "$(openssl base64 -A <"$work/signature")" | openssl base64 >"$work/block"
-  printf 'Signed. Paste this block into the page:\n\n'
-  printf -- '-----%s KEYTURN SIGNATURE-----\n' BEGIN
-  cat "$work/block"
-  printf -- '-----%s KEYTURN SIGNATURE-----\n' END
-}
-media=application/vnd.keyturn.v1+json
-
-{% include "_show.sh" %}
+printf 'DSSEv1 31 application/vnd.keyturn.v1+json %s %s' ${#statement} "$statement" >"$work/dsse"
+sig=$(openssl pkeyutl -sign -rawin -inkey <(echo "$key") -in "$work/dsse" | openssl base64 -A) &&
+  [ ${#sig} = 88 ] || fail 'openssl made no signature. Is yours an Ed25519 key?'
+payload=$(printf %s "$statement" | openssl base64 -A)
+block=$(printf '{"payloadType":"%s","payload":"%s","signatures":[{"keyid":"%s","sig":"%s"}]}' \
+  application/vnd.keyturn.v1+json "$payload" "$signer" "$sig" | openssl base64)
+{% block signed %}{% endblock %}
+printf -- '-----%s KEYTURN SIGNATURE-----\n%s\n' BEGIN "$block" END 'Paste that into the page.'
+{% endblock %}

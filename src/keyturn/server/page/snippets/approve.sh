@@ -1,11 +1,25 @@
-{% extends "_base.sh" %}
-{% block summary %}Show the request, and sign that it may run once.{% endblock %}
-{% block main %}
-  show_request
-  decide approve 'Sign, and let this command run?'
-  print_signature
+{% extends "_sign.sh" %}
+{% block summary %}Shows the request, and signs that it may run once.{% endblock %}
+{% block subject %}
+cmd={{ command.cmd_id }}
+link={{ link }}
+digest={{ request.sha256 }}
 {% endblock %}
-{% block parts %}{% include "_request.sh" %}{% endblock %}
-{% block data %}
-request={{ request.raw }}
+{% block show %}
+# Fetch the request, check it, and show it. cat -v spells out all but plain ASCII.
+{% include "_request.sh" %}
 {% endblock %}
+{% block check_key %}
+{% if vault.kind == "ssm" %}
+if [[ $place == ssm://* ]]; then
+  kms=$(cloud ssm describe-parameters --parameter-filters "Key=Name,Values=${place#ssm://}") || true
+  [[ $kms != *alias/aws/* ]] || echo 'WARNING: your key is under aws/ssm, where others can read it.'
+fi
+{% endif %}
+{% endblock %}
+{% block statement %}
+{"applianceId":"$appliance","approver":"$name","at":"$(date -u +%FT%TZ)","cmdId":"$cmd",\
+"commandSha256":"$digest","decision":"{% block decision %}approve{% endblock %}","installId":"$install","reason":"$reason",\
+"signer":"$signer","signerKey":"$public","type":"commandDecision"}
+{% endblock %}
+{% block question %}'Sign, and let this command run?'{% endblock %}

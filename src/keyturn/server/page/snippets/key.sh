@@ -1,84 +1,86 @@
 {% extends "_base.sh" %}
-{% block summary %}Make a signing key unless there is one, and pin it. Nothing is overwritten.{% endblock %}
-{% block main %}
-  local pin held
-  check_outside {{ vault.path }}
-  check_outside {{ store.path }}
-  printf '\nSigning key: %s' "$place"
-  show_vault
-  confirm 'Is that your vault? Make the key if there is none, and pin it?'
-  if key=$(fetch_key 2>/dev/null) && [ -n "$key" ]; then
-    echo 'There is a key already, and it is left as it is.'
-    warn_if_readable
-  else
-    make_key
-  fi
-  open_key
-  pin=key-${signer:7:12}
-  held=$(get "pins/$pin") || fail "Cannot read $vault."
-  if [ -z "$held" ]; then
-    add "pins/$pin" "$(pem | openssl pkey -pubout)" || fail "Cannot write in $vault."
-  elif [[ $held != *"$public"* ]]; then
-    fail "Another pin is named $pin, and it is left as it is."
-  fi
-  echo "$signer is pinned as $pin in $vault_is_in. Go back to the page."
+{% set uses_vault = true %}
+{% block summary %}Makes a signing key unless there is one, and pins it. It overwrites nothing.{% endblock %}
+{% block values %}
+{% if vault.kind != "file" %}
+install={{ command.install_id }}
+{% endif %}
+{% if store.kind == "file" %}
+store={{ store.path }}
+{% endif %}
 {% endblock %}
-{% block parts %}
-check_outside() {
-  local own=$at readable=$1
-  if [[ $place != *://* && $1 == /* ]]; then
-    own=$(resolve "$place") readable=$(resolve "$1")
-  fi
-  case $own in "$readable"/* | "$readable"-identity | "$readable"-trust)
-    fail "Your agent could read $place. Set KEYTURN_KEY to a place elsewhere." ;;
-  esac
-}
-# Where a path leads, through linked folders and folders that are yet to be made.
-resolve() (
-  parent=$(dirname -- "$1") name=$(basename -- "$1")
-  if [ "$parent" = "$1" ]; then cd -P "$1" && pwd -P; exit; fi
-  parent=$(resolve "$parent")
-  case $name in
-    .) echo "$parent" ;;
-    ..) dirname "$parent" ;;
-    *) if cd -P "${parent%/}/$name" 2>/dev/null; then pwd -P; else echo "${parent%/}/$name"; fi ;;
-  esac
-)
-# Choose the KMS key for a key in SSM. It comes from your account, and never from this page.
-choose_kms_key() {
-  kms_key=${KEYTURN_KMS_KEY:-}
-  if [ -z "$kms_key" ] && [ "$(region_or_context "$place")" = "$(region_or_context "$vault")" ]
-  then
-    kms_key=${identity_key:-}
-    # Not one in another account. `where` ends with this account's number.
-    [[ $kms_key != arn:* || $kms_key == *":${vault_is_in##* }:"* ]] || kms_key=
-  fi
-  if [[ ${kms_key:-None} == None ]] || is_aws_managed "$kms_key"; then
-    fail "No key was made: no KMS key of the install's own was found. Under aws/ssm, $readers" \
-      "could sign as you. Set KEYTURN_KMS_KEY (on ECS, to the stack's output KmsKey)," \
-      "or set KEYTURN_KEY to a file's path, and run this again."
-  fi
-}
-make_key() {
-  [[ $place != ssm:* ]] || choose_kms_key
-  key=$(openssl genpkey -algorithm ed25519 \
-    ${KEYTURN_KEY_PASSPHRASE:+-aes-256-cbc -pass env:KEYTURN_KEY_PASSPHRASE})
-  pem | store_key || fail "Cannot store a key at $place. Nothing was pinned."
-  echo "Made a key in $(where "$place")."
-  [ -n "${KEYTURN_KEY_PASSPHRASE:-}" ] ||
-    echo 'The new key has no passphrase: whoever can read it can sign as you.'
-}
-store_key() {
-  case $place in
-    ssm://*) cloud "$place" ssm put-parameter --name "$at" --type SecureString --tier Standard \
-      --key-id "$kms_key" --no-overwrite --value file:///dev/stdin >/dev/null ;;
-    k8s://*) cloud "$place" create namespace "${at%%/*}" --field-manager=keyturn \
-        </dev/null >/dev/null 2>&1 || true
-      cloud "$place" -n "${at%%/*}" create secret generic "${at#*/}" --field-manager=keyturn \
-        --from-file=key.pem=/dev/stdin >/dev/null ;;
-    *) (umask 077; set -C; mkdir -p -- "$(dirname -- "$place")" && cat >"$place") ;;
-  esac
-}
+{% block functions %}
+new_key() { openssl genpkey -algorithm ed25519 \
+  ${KEYTURN_KEY_PASSPHRASE:+-aes-256-cbc -pass env:KEYTURN_KEY_PASSPHRASE}; }
+{% endblock %}
+{% block main %}
 
-{% include "_vault.sh" %}
+# The key must be where your agent cannot read it.
+case $place in
+{% if vault.kind == "ssm" %}
+  "ssm://$vault"/*) fail 'Your agent could read a key there. Set KEYTURN_KEY elsewhere.' ;;
+  ssm:///*) ;;
+{% elif vault.kind == "k8s" %}
+  "k8s://$vault"-identity | "k8s://$vault"-trust) fail 'Your agent could read a key there.' ;;
+  k8s://*/*) ;;
+{% endif %}
+  *'PRIVATE KEY'* | *:* | *../* | \~*) fail 'KEYTURN_KEY must be a plain path{% if vault.kind == "ssm" %}, or ssm:///NAME{% elif vault.kind == "k8s" %}, or k8s://NS/NAME{% endif %}.' ;;
+esac
+{% if "file" in (vault.kind, store.kind) %}
+folder=$place; until [ -d "$folder" ]; do folder=$(dirname -- "$folder"); done
+folder=$(cd -P -- "$folder" && pwd)
+{% if vault.kind == "file" %}
+[[ $folder/ != "$(cd -P "$vault" && pwd || echo -)"/* ]] || fail "Your agent could read $place."
+{% endif %}
+{% if store.kind == "file" %}
+[[ $folder/ != "$(cd -P "$store" && pwd || echo -)"/* ]] || fail "Your agent could read $place."
+{% endif %}
+{% endif %}
+{% include "_where.sh" %}
+confirm "Keep a key at $place, and pin it in $vault ($where)?"
+
+{% include "_key.sh" %}
+{% if vault.kind == "ssm" %}
+if [[ -z ${key:-} && $place == ssm://* ]]; then
+  kms=${KEYTURN_KMS_KEY:-$(cloud ssm describe-parameters --query 'Parameters[].[KeyId]' \
+    --parameter-filters "Key=Name,Values=$vault/identity" | grep -E "^[^:]*$|:${where##* }:" || :)}
+  [[ $kms =~ ^(None)?$|(^|alias/)aws/ ]] && fail 'Set KEYTURN_KMS_KEY to a KMS key of your own.'
+  key=$(new_key)
+  echo "$key" | cloud ssm put-parameter --name "${place#ssm://}" --type SecureString \
+    --tier Standard --key-id "$kms" --no-overwrite --value file:///dev/stdin >/dev/null
+elif [ -z "${key:-}" ]; then
+{% elif vault.kind == "k8s" %}
+if [[ -z ${key:-} && $place == k8s://* ]]; then
+  key=$(new_key) secret=${place#k8s://}
+  kube "$secret" create namespace "${secret%/*}" --field-manager=keyturn &>/dev/null || true
+  echo "$key" | kube "$secret" create secret generic "${secret#*/}" --field-manager=keyturn \
+    --from-file=key.pem=/dev/stdin
+elif [ -z "${key:-}" ]; then
+{% else %}
+if [ -z "${key:-}" ]; then
+{% endif %}
+  key=$(new_key)
+  (umask 077; set -C; mkdir -p -- "$(dirname -- "$place")" && echo "$key" >"$place")
+fi
+[[ $key == *ENCRYPTED* ]] || echo 'The key has no passphrase: whoever reads it can sign as you.'
+{% include "_open.sh" %}
+[[ $public == MCowBQYDK2VwAyEA* ]] || fail "$place is not an Ed25519 key."
+
+pin=key-${signer:7:12} pem=$(echo "$key" | openssl pkey -pubout)
+{% if vault.kind == "ssm" %}
+cloud ssm put-parameter --name "$vault/trust/pins/$pin" --type String --tier Standard \
+  --no-overwrite --value="$pem" >/dev/null || true
+held=$(get "$vault/trust/pins/$pin")
+{% elif vault.kind == "k8s" %}
+held=$(get "$vault-trust" "pins\\.$pin")
+[ -n "$held" ] || kube "$vault" patch secret "${vault#*/}-trust" --field-manager=keyturn \
+  -p "{\"data\":{\"pins.$pin\":\"$(echo "$pem" | openssl base64 -A)\"}}" >/dev/null
+held=$(get "$vault-trust" "pins\\.$pin")
+{% else %}
+entry=$vault/trust/pins/$pin
+[ -e "$entry" ] || (umask 022; set -C; mkdir -p "${entry%/*}" && echo "$pem" >"$entry")
+held=$(<"$entry")
+{% endif %}
+[[ $held == *"$public"* ]] || fail "Another pin is named $pin, and it is left as it is."
+echo "$signer is pinned as $pin in $vault ($where). Go back to the page."
 {% endblock %}

@@ -1,13 +1,10 @@
 {% extends "approve.sh" %}
-{% block summary %}Show the request, revoke it in your vault, and sign a rejection.{% endblock %}
-{% block main %}
-  show_request
-  revoke
-  decide reject 'Sign this rejection?'
-  print_signature
-{% endblock %}
-{% block parts %}
+{% set uses_vault = true %}
+{% block summary %}Revokes the command in your vault, and signs a rejection.{% endblock %}
+{% block show %}
 {% include "_revoke.sh" %}
-
 {% include "_request.sh" %}
 {% endblock %}
+{% block check_key %}{% endblock %}
+{% block decision %}reject{% endblock %}
+{% block question %}'Sign this rejection?'{% endblock %}

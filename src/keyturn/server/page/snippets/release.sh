@@ -1,30 +1,15 @@
-{% extends "_base.sh" %}
-{% block summary %}Fetch the output from your store, check it, show it, and sign its release.{% endblock %}
-{% block main %}
-  fetch "$output" "$output" payloads
-  fetch_stream stdout
-  fetch_stream stderr
-  show_stream stdout
-  show_stream stderr
-  printf '\nExit code: %s\n' "$exit_code"
-  decide approve 'Sign, and let the vendor have all of this output?'
-  print_signature
+{% extends "_output.sh" %}
+{% block summary %}Shows the output from your own store, and signs its release.{% endblock %}
+{% block show %}
+# Check each file against its sha256, and then show it. cat -v spells out all but plain ASCII.
+{% include "_fetch.sh" %}
+for stream in stdout stderr; do
+  blob="output/$cmd/([0-9a-f]{32}/$stream), size=([0-9]+), sha256=([0-9a-f]{64})]"
+  [[ $(<"$work/payloads") =~ $blob ]] || fail "The payloads name no $stream."
+  fetch "${BASH_REMATCH[1]}" "${BASH_REMATCH[3]}" $stream
+  head -c 1048576 "$work/$stream" | cat -v | awk -v name=$stream '{ print name " | " $0 }'
+  ((BASH_REMATCH[2] <= 1048576)) || echo "NOT SHOWN, yet released too: the rest of $work/$stream"
+done
 {% endblock %}
-{% block parts %}
-fetch_stream() {
-  local blob="output/$cmd/([0-9a-f]{32}/$1), size=[0-9]+, sha256=([0-9a-f]{64})]"
-  [[ $(<"$work/payloads") =~ $blob ]] || fail "The payloads name no $1."
-  fetch "${BASH_REMATCH[1]}" "${BASH_REMATCH[2]}" "$1"
-}
-show_stream() {
-  local size most=1048576
-  size=$(($(wc -c <"$work/$1")))
-  printf '\n%s (%s bytes, sha256 checked):' "$1" "$size"
-  head -c "$most" "$work/$1" | show text
-  [ "$size" -gt "$most" ] || return 0
-  echo "NOT SHOWN: $((size - most)) more bytes, which would be released too."
-  echo "Until you answer, all of it is in $work/$1"
-}
-
-{% include "_output.sh" %}
-{% endblock %}
+{% block decision %}approve{% endblock %}
+{% block question %}"The exit code was $exit_code. Sign, and let the vendor have all of this output?"{% endblock %}

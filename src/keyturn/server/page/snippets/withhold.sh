@@ -1,18 +1,9 @@
-{% extends "_base.sh" %}
-{% block summary %}Revoke the command in your vault, and sign that its output stays with you.{% endblock %}
-{% block main %}
-  revoke
-  fetch "$output" "$output" payloads
-  printf '\nThe output, with exit code %s:' "$exit_code"
-  sed 's/http[^ ]*\[blob/[blob/; /^http/d' "$work/payloads" | show text
-{% if store.kind == "s3" %}
-  echo 'A bucket with versioning or Object Lock keeps deleted output as an old version.'
-{% endif %}
-  decide reject 'Sign, and withhold this output? Your agent then deletes it.'
-  print_signature
-{% endblock %}
-{% block parts %}
+{% extends "_output.sh" %}
+{% set uses_vault = true %}
+{% block summary %}Revokes the command in your vault, and signs that its output stays with you.{% endblock %}
+{% block show %}
 {% include "_revoke.sh" %}
-
-{% include "_output.sh" %}
+{% include "_fetch.sh" %}
 {% endblock %}
+{% block decision %}reject{% endblock %}
+{% block question %}'Sign, and withhold this output? Your agent then deletes it.'{% endblock %}
