@@ -56,6 +56,23 @@ def test_it_warns_only_if_the_agent_can_write_trust(examine, monkeypatch):
     assert not any("can write trust/" in line for line in examine())
 
 
+def test_it_says_what_each_tier_gets_and_which_are_refused(rig, examine, moto, monkeypatch):
+    def tiers(**flags):
+        return [line for line in examine(**flags) if " tiers: " in line]
+
+    (only,) = tiers()
+    assert only.startswith("warn tiers: no tier has credentials, so a tier's label restricts")
+    for name, value in moto.env.items():
+        monkeypatch.setenv(name, value)
+    rig.write("policy", b'{"maxTier": "ReadWrite"}')
+    role = "arn:aws:iam::123456789012:role/reader"
+    assert tiers(aws_roles=f"ReadOnly={role},Admin={role}") == [
+        f"ok tiers: ReadOnly gets the AWS role {role}, whose rights were not checked",
+        "ok tiers: ReadWrite is refused, since it has no role or ServiceAccount",
+        "ok tiers: Admin is refused, since the policy's maxTier is ReadWrite",
+    ]
+
+
 def test_every_fault_is_found_in_one_go(rig, examine):
     Lab(rig.root).worker().settle()
     rig.entry_paths()[0].write_bytes(b"")

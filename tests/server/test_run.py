@@ -23,6 +23,22 @@ def test_a_bad_public_url_is_named(url):
         run.serve("127.0.0.1:0", None, None, url)
 
 
+@pytest.mark.parametrize(
+    ("flag", "value"),
+    [
+        *(("--vendor-name", name) for name in (" ", "a\u202eb", "a" * 61)),
+        ("--cli-source", "keyturn"),
+        ("--cli-source", "http://example.invalid/keyturn.whl"),
+        ("--cli-source", "git+https://token@example.invalid/keyturn"),
+        ("--cli-source", "https://example.invalid/$(id).whl"),
+    ],
+)
+def test_a_bad_setting_of_the_page_is_named(cli, flag, value):
+    assert (
+        f"{flag} must be" in cli("server", "run", "--listen", "nowhere", flag, value, status=2).err
+    )
+
+
 @pytest.mark.parametrize("setting", ["trusted_proxies", "metrics_listen"])
 def test_a_bad_setting_is_named(setting, tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path))

@@ -4,6 +4,7 @@ import html
 import json
 import os
 import re
+import secrets
 import subprocess
 import textwrap
 
@@ -13,6 +14,8 @@ from tests.support.server import APP, Install, status
 
 NASTY = "</script><b>$(id)`id` 'a' \"b\" \\n !! é \x1b[2J \u202eend"
 NASTY_SHOWN = NASTY.replace("\x1b", "<U+001B>").replace("\u202e", "<U+202E>")
+# As `cat -v` shows it.
+NASTY_IN_A_TERMINAL = "</script><b>$(id)`id` 'a' \"b\" \\n !! M-CM-) ^[[2J M-bM-^@M-.end"
 SIGN = "\n\nyes\n"
 BLOCK = re.compile("-----BEGIN KEYTURN SIGNATURE-----\n.*-----END KEYTURN SIGNATURE-----\n", re.S)
 
@@ -68,6 +71,13 @@ class Reader:
         pins = [self.site.customer] if pins is None else pins
         self.site.poll(status=status(pins) | self.addresses | fields)
 
+    def link_to(self, body, **fields):
+        """The link of another command, with this script."""
+        asked = template(body, name=secrets.token_hex(6), **fields)
+        self.site.plane.post("/templates", {"appName": APP, "templates": [asked]})
+        values = dict.fromkeys(asked["variables"], "/var\n")
+        return self.site.links[self.site.create(template=asked["name"], vars=values)["cmdId"]]
+
     def page(self):
         return self.http.get(self.link).text
 
@@ -77,8 +87,9 @@ class Reader:
         return reply.text
 
     def run(self, name, answers=SIGN, status=0, page=None, **env):
-        snippet = code_in(page or self.page(), f"snippet-{name}")
-        return bash(snippet, answers, self.env | env, status)
+        page = page or self.page()
+        patterns = code_in(page, "patterns") if 'id="patterns"' in page else ""
+        return bash(patterns + code_in(page, f"snippet-{name}"), answers, self.env | env, status)
 
     def consents(self):
         return self.site.item(self.request)["consents"]

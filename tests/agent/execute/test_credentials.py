@@ -14,6 +14,16 @@ def test_with_no_tier_set_up_every_tier_runs_with_no_credentials(lab, worker):
     assert (job.env, job.files) == ({}, {})
 
 
+def test_the_status_gives_the_kinds_of_each_allowed_tier_and_no_name(lab):
+    def reported(**settings):
+        return lab.worker(**settings).settle().parts.findings.status().credentials
+
+    assert reported() == {"ReadOnly": [], "ReadWrite": [], "Admin": []}
+    lab.write("policy", b'{"maxTier": "ReadWrite"}')
+    given = {"aws_roles": f"ReadOnly={ROLE},Admin={ROLE}", "service_accounts": "ReadOnly=a/b"}
+    assert reported(**given) == {"ReadOnly": ["aws-role", "service-account"]}
+
+
 def test_a_tier_that_is_not_set_up_is_denied(lab):
     worker = lab.worker(aws_roles=f"ReadOnly={ROLE}").settle()
     request = lab.submit(tier="ReadWrite")

@@ -119,7 +119,7 @@ def test_an_odd_address_is_answered_in_json(plane, path, answer):
 def test_a_link_says_what_to_run_and_is_neither_cached_nor_referred(site):
     link = site.links[site.create()["cmdId"]]
     page = site.plane.http.get(link)
-    assert f"keyturn approve {link}<" in page.text
+    assert f"keyturn approve --wait {link}<" in page.text
     assert page.headers["content-type"].startswith("text/html")
     assert page.headers["cache-control"] == "no-store"
     assert page.headers["referrer-policy"] == "no-referrer"

@@ -51,7 +51,6 @@ def copy(tab, element_id):
 
 
 def take_step(tab, name, env, answers=SIGN):
-    tab.click(f"#bash-{name} > summary")
     shown = bash(copy(tab, f"snippet-{name}"), answers, env)
     if name != "key":
         tab.fill(f"#paste-{name}", shown)
@@ -79,12 +78,12 @@ def test_from_the_first_link_to_a_release_and_a_working_pre_approval(tab, tmp_pa
         shown = take_step(tab, "key", env, "yes\n")
         assert "WARNING" not in shown
         if vault == "ssm":
-            assert re.search("is pinned .* in region eu-west-1 of AWS account 123456789012", shown)
+            assert re.search("is pinned .*region eu-west-1 of AWS account 123456789012", shown)
             key = f"/keyturn-keys/{world.install['installId']}/approver"
             assert moto.kms_key_of(key, "eu-west-1") == "alias/keyturn"
-        take_step(tab, "approve", env, f"{NASTY}\n\nyes\n")
+        take_step(tab, "approve", env, NASTY.replace("\x1b", "") + "\n\nyes\n")
         expect(tab.locator("h1")).to_have_text("The command is running")
-        expect(tab.locator(".lead")).to_contain_text(NASTY_SHOWN)
+        expect(tab.locator(".lead")).to_contain_text(NASTY_SHOWN.replace("<U+001B>", ""))
         world.marks.open()
         assert "| 42nd /var" in take_step(tab, "release", env)
         expect(tab.locator("h1")).to_have_text("The output is released")
@@ -110,10 +109,28 @@ def test_from_the_first_link_to_a_release_and_a_working_pre_approval(tab, tmp_pa
         expect(tab.locator("h1")).to_have_text("The output is waiting for you")
 
 
+@pytest.mark.parametrize("size", [{"width": 1280, "height": 800}, {"width": 390, "height": 844}])
+def test_the_action_is_on_the_first_screen_and_snippets_are_shown_whole(tab, reader, size):
+    tab.set_viewport_size(size)
+    tab.goto(reader.link_to(body := "\n\t# a\r\n" + "echo '</script>'\n" * 200 + "\n"))
+    expect(tab.locator("#copy-line-approve")).to_be_in_viewport(ratio=1)
+    assert tab.text_content("#body") == body.replace("\r", "<U+000D>")
+    fits = "e => e.scrollHeight <= e.clientHeight && e.scrollWidth <= e.clientWidth"
+    for snippet in map(tab.locator, ("#snippet-approve", "#snippet-reject")):
+        expect(snippet).to_be_visible()
+        assert snippet.evaluate(fits)
+
+
+def test_a_forms_reply_that_a_poll_overtook_does_not_put_the_page_back(tab, reader):
+    earlier = reader.page()
+    reader.site.start(reader.request)
+    tab.goto(reader.link)
+    shown = "html => (show(html, { polled: false }), document.querySelector('h1').textContent)"
+    assert tab.evaluate(shown, earlier) == "The command is running"
+
+
 def test_an_update_keeps_what_is_being_typed(tab, reader):
     tab.goto(reader.link)
-    tab.focus("#bash-approve > summary")
-    tab.keyboard.press("Enter")
     tab.fill("#paste-approve", "half a")
     reader.report(vault="file:///moved", quorum={"ReadOnly": 2})
     expect(tab.locator("#full-approve")).to_contain_text("file:///moved")
@@ -127,17 +144,16 @@ def test_neither_a_private_key_nor_output_leaves_the_browser(tab, reader):
     posted, shown = [], reader.run("release")
     tab.on("request", lambda sent: sent.post_data and posted.append(sent.post_data))
     tab.goto(reader.link)
-    tab.click("#bash-release > summary")
     tab.fill("#paste-release", Customer().private_pem.decode())
     expect(tab.locator("#problem-release")).to_contain_text("PRIVATE key")
     expect(tab.locator("#paste-release")).to_have_value("")
-    for paste, cause in ((BLOCK.sub("", shown), "no signature"), (shown[:-60], "cut short")):
+    for paste, cause in ((BLOCK.sub("", shown), "no signature"), (shown[:-100], "cut short")):
         tab.fill("#paste-release", paste)
         tab.click("#send-release")
         expect(tab.locator("#problem-release")).to_contain_text(cause)
     tab.fill("#paste-release", shown)
     tab.click("#send-release")
-    expect(tab.locator("#signed")).to_contain_text("1 pinned key")
+    expect(tab.locator("#signed")).to_contain_text("1 signature")
     assert len(posted) == 3
     assert not re.search("unreleased|PRIVATE", "".join(posted))
 

@@ -13,6 +13,7 @@ from keyturn.agent.observe.findings import Backlog, Findings
 from keyturn.protocol import patterns
 from keyturn.rules.trust import read_trust
 from keyturn.server.commands import submit
+from keyturn.server.vendor_details import VendorDetails
 from tests.support.page import NASTY, NASTY_SHOWN, block, code_in, text_of
 from tests.support.parties import Customer, statement_of
 from tests.support.server import verdict
@@ -29,7 +30,7 @@ def test_the_page_is_locked_down_and_hostile_text_stays_text(reader):
     for rule in ("default-src 'none'", "script-src 'self';", "frame-ancestors 'none'"):
         assert rule in reply.headers["content-security-policy"]
     assert reply.text.index("line-approve") < reply.text.index("snippet-approve")
-    assert code_in(reply.text, "line-approve") == f"keyturn approve {reader.link}"
+    assert code_in(reply.text, "line-approve") == f"keyturn approve --wait {reader.link}"
 
 
 def test_each_paste_box_warns_that_without_javascript_all_of_a_paste_is_sent(reader):
@@ -109,11 +110,40 @@ def test_a_quorum_counts_each_pinned_key_once_and_is_never_invented(reader):
     first, second = reader.site.customer, Customer()
     for key, reason in ((first, "a"), (first, "b"), (Customer(), "c")):
         reader.site.consent(reader.request, key.approve(reader.request, reason=reason))
-    assert "1 pinned key signed so far" in text_of(reader.page())
+    assert re.search("You have 1 signature: .* not reported how many", text_of(reader.page()))
     entries = {"pins/a": first.pem, "pins/b": second.pem, "policy": b'{"quorum":{"ReadOnly":2}}'}
     (report := Findings(*reader.addresses.values())).publish(0, read_trust(entries), {}, Backlog())
     reader.site.poll(status=report.status().model_dump())
     assert "1 of 2 signatures" in text_of(reader.page())
+
+
+@pytest.mark.parametrize(
+    ("credentials", "words"),
+    [
+        (None, "has not reported which credentials this tier gets"),
+        ({"ReadOnly": []}, "gets no credentials, and the label restricts nothing"),
+        ({"Admin": ["aws-role"]}, "does not allow this tier"),
+        ({"ReadOnly": ["aws-role"]}, "gets the AWS role that you set up"),
+        ({"ReadOnly": ["service-account", NASTY]}, "ServiceAccount and other credentials that"),
+    ],
+)
+def test_the_tier_is_described_by_what_it_really_gets(reader, credentials, words):
+    reader.report(credentials=credentials)
+    assert words in text_of(reader.page())
+
+
+def test_the_vendor_is_named_and_so_is_the_source_of_keyturn(reader, monkeypatch):
+    shown = text_of(reader.page())
+    assert "The vendor of shop asks to run a command" in shown
+    assert "Ask the vendor for its wheel or its git address" in shown
+    assert "keyturn connect --store URL" in shown
+    assert "install keyturn" not in shown
+    source = "git+https://example.invalid/keyturn@v1"
+    services = reader.site.plane.app.state.services
+    monkeypatch.setitem(vars(services), "vendor", VendorDetails("<b>Åcme & Co", source))
+    page = reader.page()
+    assert "<h1><bdi>&lt;b&gt;Åcme &amp; Co</bdi> asks to run a command</h1>" in page
+    assert code_in(page, "line-install") == f"pipx install {source}"
 
 
 def test_a_verdict_is_in_plain_words_and_a_blind_agent_asks_for_no_key(reader):
@@ -182,6 +212,7 @@ def test_a_lapsed_or_unknown_link_is_explained(reader, monkeypatch):
         for reply in (reader.http.get(link), reader.http.post(link, data={"step": "decline"})):
             assert reply.status_code == status
             assert words in re.search("<h1>(.*)</h1>", reply.text)[1]
-        assert words in reader.http.get(f"{link}/command").json()["detail"]
+        for route in ("command", "request", "template"):
+            assert words in reader.http.get(f"{link}/{route}").json()["detail"]
     assert reader.site.view(request)["state"] == "Submitted"
     assert reader.http.get(reader.link + "/", follow_redirects=True).url == reader.link

@@ -79,9 +79,9 @@ def test_the_ssm_snippets_make_no_key_under_the_default_kms_key_and_call_out_an_
     pem = reader.site.customer.private_pem.decode()
     ssm.put_parameter(Name=key, Value=pem, Type="SecureString")
     shown = reader.run("reject", "yes\n" + SIGN)
-    for words in ("Revoked in region eu-west-1 of AWS account 123456789012", "no identity"):
+    for words in ("region eu-west-1 of AWS account 123456789012", "no identity", "It is written"):
         assert words in shown
-    assert "is under aws/ssm" in shown
+    assert "is under aws/ssm" in reader.run("approve")
     assert ssm.get_parameter(Name=f"{prefix}/trust/revoked/{reader.request['cmdId']}")
     reader.post("reject", paste=shown)
 
@@ -104,9 +104,11 @@ def test_kubectl_writes_in_the_named_context_and_as_keyturn(reader, kube):
 
     # An agent in a pod knows no context, so the customer's own KEYTURN_VAULT gives it.
     report_as_the_agent(reader, base, VOLUME)
-    shown = reader.run("rotate", "yes\n", KEYTURN_VAULT=vault)
-    assert f"in the cluster at {kube.url} (context {CONTEXT}). Go back" in shown
-    assert "may end only in" in reader.run("rotate", status=1, KEYTURN_VAULT=f"{base}?ctx=a")
+    mistyped = reader.run("rotate", "yes\n", status=1, KEYTURN_VAULT=f"{base}?ctx=a")
+    assert "is pinned" not in mistyped
+    (reader.root / "calls").unlink()
+    shown = reader.run("rotate", "yes\n", KEYTURN_VAULT=f"{base}?context={CONTEXT}")
+    assert f"(context {CONTEXT}, {kube.url}). Go back" in shown
 
     report_as_the_agent(reader, vault, VOLUME)
     reader.site.complete(reader.request)
@@ -114,6 +116,7 @@ def test_kubectl_writes_in_the_named_context_and_as_keyturn(reader, kube):
     reader.post("grant", paste=reader.run("grant", page=reader.post("terms", 200)))
     bash(code_in(reader.page(), "plain-revoke-1"), env=reader.env)
     calls = (reader.root / "calls").read_text().splitlines()
+    calls = [call for call in calls if call != "config current-context"]
     writes = [call for call in calls if re.search(" (create|patch) ", call)]
     assert all(call.startswith(f"--context {CONTEXT} ") for call in calls)
     assert [" --field-manager=keyturn" in call for call in writes] == [True] * 5

@@ -1,30 +1,26 @@
 """The page's own snippets, in bash."""
 
+import itertools
 import os
 import re
 import shlex
 import subprocess
-import unicodedata
-from importlib import resources
 from types import SimpleNamespace
 
 import pytest
 
 from keyturn.customer.signing_key import open_key
-from keyturn.text import visible
 from tests.support.kubectl_exec import path_with_exec
-from tests.support.page import BLOCK, NASTY, NASTY_SHOWN, SIGN, bash, code_in
+from tests.support.page import BLOCK, NASTY, NASTY_IN_A_TERMINAL, SIGN, bash, code_in, text_of
 from tests.support.parties import (
     Output,
     canonical,
     digest_of,
     sha256,
     statement_of,
-    template,
     variable,
 )
 from tests.support.processes import openssl, program
-from tests.support.server import APP
 
 REFUSE = "yes\n" + SIGN
 
@@ -39,39 +35,46 @@ def with_program(reader, name, script):
     return {"PATH": f"{reader.root}{os.pathsep}{os.environ['PATH']}"}
 
 
+def is_plain(shown):
+    return re.fullmatch(r"[ -~\n\t]*", shown)
+
+
 def test_an_approval_shows_hostile_text_and_signs_the_bytes_that_it_showed(reader):
-    assert "$(id)" not in code_in(reader.page(), "snippet-approve")
-    shown = reader.run("approve", f"Opérations {NASTY}\n{NASTY}\t\x7f\nyes\n")
-    for label in ("| # ", "AT: ", "reason: ", "approver: Opérations "):
-        assert label + NASTY_SHOWN in shown
-    assert visible(shown, keep_lines=True) == shown
+    assert "<b>" not in code_in(reader.page(), "snippet-approve")
+    name = NASTY.replace("\x1b", "")
+    shown = reader.run("approve", f"Opérations {name}\na\tb\x1bc\\\nyes\n")
+    assert f"   2 | # {NASTY_IN_A_TERMINAL}\n" in shown
+    assert '\n  "AT":"</script><b>$(id)' in shown
+    assert is_plain(shown)
     reader.post("approve", paste=shown)
     (signed,) = map(statement_of, reader.consents())
     assert signed["commandSha256"] == sha256(canonical(reader.request))
-    assert (signed["approver"], signed["reason"]) == (f"Opérations {NASTY}", f"{NASTY}\t\x7f")
+    assert (signed["approver"], signed["reason"]) == (f"Opérations {name}", "a b c\\")
 
 
-def test_only_the_script_gets_lines_and_their_count_comes_last(reader):
-    decoy = "\n" * 50 + "| true\n"
-    asked = template("df\n\ndu\n", name="padded", variables={"AT": variable()})
-    asked |= {"description": decoy, "sideEffects": ["body:", decoy, *[""] * 9, "| true"]}
-    reader.site.plane.post("/templates", {"appName": APP, "templates": [asked]})
-    request = reader.site.create(template="padded", vars={"AT": "/var\n"})
-    shown = reader.run("approve", page=reader.http.get(reader.site.links[request["cmdId"]]).text)
-    assert re.findall(r"(?m)^ *\| (.*)", shown) == ["df", "", "du"]
-    assert f"description: {visible(decoy)}\n" in shown
-    assert "dataAccess: (none)\n" in shown
-    assert "AT: /var<U+000A>\n" in shown
-    assert "Lines in the script above: 3\nSign, and let" in shown
+def test_only_the_script_gets_numbered_lines_and_it_comes_last(reader):
+    decoy = '\n   1 | true\n{"body":"true","dataAccess":[],"x":"\\'
+    body = 'df\n\n\\c \\\\" %s \\x41 \\0101 ¢Ü\r\0\n' + decoy
+    link = reader.link_to(
+        body, description=decoy, sideEffects=["body", decoy], variables={"AT": variable()}
+    )
+    shown = reader.run("approve", page=reader.http.get(link).text)
+    expected = body.replace("¢Ü\r\0", 'M-BM-"M-CM-^\\^M^@').split("\n")
+    assert re.findall(r"(?m)^ *\d+ \| (.*)", shown) == expected
+    assert f"{expected[-1]}\nThe statement" in shown
+    assert '\n  "AT":"/var\\n"' in shown
 
 
-def test_a_terminal_hides_nothing_that_the_command_line_would_spell_out():
-    show = (resources.files("keyturn.server.page") / "snippets/_show.sh").read_text()
-    known = [c for c in map(chr, range(0xE01F0)) if unicodedata.category(c) not in ("Cn", "Cs")]
-    text = "".join(c for c in known if c not in "\n\t" and (visible(c) != c or ord(c) % 61 == 0))
-    broken = "\udcff\udcc0\udc9b\udce0\udc80\udc9b\udce2x"
-    shown = bash(f"export LC_ALL=C\n{show}\nshow text", text + broken)
-    assert shown == f"\n  | {visible(text)}<0xff><0xc0><0x9b><0xe0 0x80 0x9b><0xe2>x\n"
+def test_a_request_other_than_the_pages_is_neither_shown_nor_signed(reader):
+    page = reader.page()
+    for wrong, cause in (
+        (page.replace(reader.link, reader.link_to("other")), "That is not the request"),
+        (page.replace(sha256(canonical(reader.request)), "0" * 64), "MISMATCH"),
+        (page.replace(reader.link, reader.link + "0"), "Cannot fetch the request"),
+    ):
+        shown = reader.run("approve", page=wrong, status=1)
+        assert cause in shown
+        assert " | " not in shown
 
 
 @pytest.mark.parametrize("shell", [("bash", "--norc", "-i"), ("zsh", "-f", "-i")])
@@ -79,35 +82,49 @@ def test_a_failure_leaves_an_interactive_shell_open(reader, shell):
     typed = code_in(reader.page(), "snippet-approve") + "echo still $((6 * 7))\n"
     env = {"KEYTURN_KEY": str(reader.root / "absent"), "HISTFILE": os.devnull}
     shown = bash("-s", typed, env, shell=shell)
-    assert f"| # {NASTY_SHOWN}" in shown
-    assert f"Cannot read a key at {reader.root}/absent" in shown
+    assert f"| # {NASTY_IN_A_TERMINAL}" in shown
+    assert "keyturn: Cannot read a private key" in shown
     assert "still 42" in shown
 
 
 @pytest.mark.parametrize("version", ["LibreSSL 3.3.6", "OpenSSL 1.1.1w"])
 def test_an_old_openssl_is_named(reader, version):
     path = with_program(reader, "openssl", f"echo {version}")
-    assert f"needs OpenSSL 3, and your openssl is {version}" in reader.run(
-        "approve", status=1, **path
-    )
+    assert "Put OpenSSL 3 first" in reader.run("approve", status=1, **path)
 
 
 def test_nothing_is_printed_as_a_signature_unless_it_is_one(reader):
     assert "Nothing was signed" in reader.run("approve", "\n\nno\n", status=1)
     assert "Nothing was signed" in reader.run("approve", "", status=1)
-    assert "must be UTF-8" in reader.run("approve", "Op\udce9rations\n\nyes\n", status=1)
-    assert "over 16 KiB" in reader.run("approve", f"\n{'x' * 17000}\nyes\n", status=1)
-    silent = f'[ "$1" = pkeyutl ] && : >"$9" || exec {program("openssl")} "$@"'
+    unsound = reader.run("approve", "Op\udce9rations\n\nyes\n")
+    assert "not sound" in reader.post("approve", 400, paste=unsound)
+    silent = f'[ "$1" = pkeyutl ] || exec {program("openssl")} "$@"'
     path = with_program(reader, "openssl", silent)
     assert "made no signature" in reader.run("approve", status=1, **path)
+
+
+def test_whichever_call_of_openssl_fails_no_signature_is_printed(reader):
+    calls, page = reader.root / "calls", reader.page()
+    # Each call takes the first free number, which is safe within a pipeline too.
+    failing = f"n=1; until mkdir {calls}$FAIL-$n 2>/dev/null; do n=$((n + 1)); done"
+    failing += f'; [ $n = $FAIL ] && exit 1; exec {program("openssl")} "$@"'
+    path = with_program(reader, "openssl", failing)
+    reader.run("approve", page=page, FAIL="0", **path)
+    for number in range(1, len(list(reader.root.glob("calls0-*"))) + 1):
+        reader.run("approve", page=page, status=1, FAIL=str(number), **path)
 
 
 def test_a_key_of_the_wrong_kind_is_named(reader):
     key = reader.root / "key.pem"
     key.write_bytes(reader.site.customer.pem)
-    assert "is not a private key" in reader.run("approve", status=1)
+    assert "Cannot read a private key" in reader.run("approve", status=1)
     openssl("genpkey -algorithm x25519 -out", key)
-    assert "is not an Ed25519 key" in reader.run("approve", status=1)
+    assert "Is yours an Ed25519 key?" in reader.run("approve", status=1)
+    assert "is not an Ed25519 key" in reader.run("rotate", "yes\n", status=1)
+    pem = reader.site.customer.private_pem.decode()
+    for name in ("approve", "rotate"):
+        assert pem.split("\n")[1] not in reader.run(name, status=1, KEYTURN_KEY=pem)
+    assert not list(reader.vault.iterdir())
 
 
 def test_key_set_up_makes_the_command_lines_own_key_and_overwrites_nothing(reader):
@@ -123,19 +140,22 @@ def test_key_set_up_makes_the_command_lines_own_key_and_overwrites_nothing(reade
     assert "left as it is" in reader.run("key", "yes\n", status=1, **env)
     assert (path.read_bytes(), pin.read_text()) == (made, "another")
     inside = reader.vault / "key.pem"
-    assert "could read" in reader.run("key", "yes\n", status=1, KEYTURN_KEY=inside.as_uri())
+    assert "could read" in reader.run("key", "yes\n", status=1, KEYTURN_KEY=str(inside))
     assert not inside.exists()
 
 
 def test_no_spelling_of_a_path_puts_a_key_in_the_vault(reader):
     (link := reader.root / "link").symlink_to(reader.vault)
-    for vault, key in (
-        (reader.vault, "absent/../link/new/key"),
-        (link, f"{reader.vault.name}/key"),
+    reader.store.mkdir()
+    for vault, key, cause in (
+        (reader.vault, "link/new/key", "could read"),
+        (link, f"{reader.vault.name}/key", "could read"),
+        (reader.vault, "store/key", "could read"),
+        (reader.vault, "absent/../link/key", "must be a plain path"),
     ):
         reader.report(pins=[], vault=vault.as_uri())
-        place = os.path.relpath(reader.root) + "/" + key
-        assert "could read" in reader.run("key", "yes\n", status=1, KEYTURN_KEY=place)
+        snippet = f"cd {reader.root}\n" + code_in(reader.page(), "snippet-key")
+        assert cause in bash(snippet, "yes\n", {"KEYTURN_KEY": key}, status=1)
     assert not list(reader.vault.iterdir())
 
 
@@ -154,8 +174,8 @@ def test_the_private_key_is_in_no_arguments_environment_or_temporary_file(reader
 def test_a_release_shows_the_output_safely_and_refuses_any_that_was_changed(reader):
     output = output_of(reader, stdout=NASTY.encode() + b"\n\0", stderr=b"oops", exit_code=3)
     shown = reader.run("release")
-    assert f"  | {NASTY_SHOWN}\n  | <U+0000>" in shown
-    assert "  | oops" in shown
+    assert f"stdout | {NASTY_IN_A_TERMINAL}\nstdout | ^@\nstderr | oops\n" in shown
+    assert "The exit code was 3" in shown
     reader.post("release", paste=BLOCK.search(shown)[0])
     assert statement_of(reader.consents()[0])["releaseSha256"] == output.release_sha256
     for path in [path for path in reader.store.rglob("*") if path.is_file()]:
@@ -163,13 +183,14 @@ def test_a_release_shows_the_output_safely_and_refuses_any_that_was_changed(read
         path.write_bytes(whole + b"x")
         refused = reader.run("release", status=1)
         assert "MISMATCH" in refused
-        assert "oops" not in refused
+        assert "oopsx" not in refused
+        assert "Sign, and" not in refused
         path.write_bytes(whole)
 
 
-def test_a_release_says_how_much_it_did_not_show(reader):
+def test_a_release_says_when_it_did_not_show_all(reader):
     output_of(reader, stdout=b"x" * (2**20 + 5))
-    assert "NOT SHOWN: 5 more bytes" in reader.run("release")
+    assert "NOT SHOWN, yet released too" in reader.run("release")
 
 
 @pytest.mark.parametrize("step", ["reject", "withhold"])
@@ -179,16 +200,36 @@ def test_a_refusal_revokes_even_without_a_key(reader, step):
     reader.run(step, REFUSE, status=1, KEYTURN_KEY=str(reader.root / "absent"))
     assert (reader.vault / "trust/revoked" / reader.request["cmdId"]).exists()
     shown = reader.run(step, REFUSE)
-    assert "http" not in shown.partition("The statement")[0]
+    assert "It is written there" in shown
     reader.post(step, paste=shown)
     assert statement_of(reader.consents()[0])["decision"] == "reject"
+
+
+def test_a_write_that_fails_is_never_said_to_hold(reader):
+    (reader.vault / "trust").write_text("in the way")
+    shown = reader.run("reject", REFUSE)
+    assert ("NOT revoked" in shown, "It is written" in shown) == (True, False)
+    assert "is pinned" not in reader.run("rotate", "yes\n", status=1)
+    reader.site.complete(reader.request)
+    assert "it is not on" in reader.run("grant", page=reader.post("terms", 200), status=1)
+
+
+def test_long_patterns_are_pasted_apart_and_the_snippet_stays_short(reader):
+    reader.site.complete(reader.request)
+    page = reader.post("terms", 200, **{"var.AT": (pattern := "a'$(id)" * 500)})
+    snippet = code_in(page, "snippet-grant")
+    assert snippet.count("\n") <= 60
+    assert "No patterns" in bash(snippet, env=reader.env, status=1)
+    reader.post("grant", paste=bash(code_in(page, "patterns") + snippet, env=reader.env))
+    assert pattern in text_of(reader.page())
 
 
 def test_a_grant_allows_only_this_runs_values_and_is_switched_on(reader):
     reader.site.complete(reader.request)
     page = reader.post("terms", 200, level="FullyPreApprove", runs="7", days="2")
     reader.post("grant", paste=(shown := reader.run("grant", page=page)))
-    assert f"| # {NASTY_SHOWN}" in shown
+    assert f"| # {NASTY_IN_A_TERMINAL}" in shown
+    assert is_plain(shown)
     again = reader.site.create(template=reader.site.id, vars={"AT": NASTY})
     (envelope,) = reader.site.item(again)["consents"]
     grant = statement_of(envelope)
@@ -221,8 +262,8 @@ def test_the_kubernetes_snippets_with_the_real_kubectl(reader, kube):
     assert f"--store {vault} " in code_in(reader.page(), "full-release")
     faults = reader.root / "faults"
     faults.write_text("head -c 5\n" * 4)
-    assert "did not bring payloads whole" in reader.run("release", status=1)
-    faults.write_text("tr 0-9a-f 1-9a-f0\n" * 5)
+    assert "payloads was cut short, or changed" in reader.run("release", status=1)
+    faults.write_text("tr 0-9a-f 1-9a-f0\n" * 4)
     assert "MISMATCH" in reader.run("release", status=1)
     faults.write_text("head -c 5\n" * 3)
     reader.post("release", paste=(shown := reader.run("release")))
@@ -239,26 +280,41 @@ def test_the_kubernetes_snippets_with_the_real_kubectl(reader, kube):
     assert not list(temporary.iterdir())
 
 
-@pytest.mark.parametrize(
-    ("vault", "store"),
-    [
-        ("file:///vault", "file:///store"),
-        ("ssm:///keyturn/a", "s3://bucket/a"),
-        ("k8s://ns/keyturn", "file:///var/lib/keyturn/store"),
-    ],
-)
-def test_snippets_are_clean_and_fit_for_pasting(reader, vault, store):
-    reader.report(vault=vault, store=store)
-    pages = reader.page()
+VAULTS = [
+    {"vault": "file:///var/lib/keyturn/vault"},
+    {"vault": "ssm:///keyturn/shop-acme"},
+    {"vault": "ssm:///keyturn/shop-acme", "vaultRegion": "ap-southeast-2"},
+    {"vault": "k8s://keyturn/keyturn"},
+    {"vault": "k8s://keyturn/keyturn", "vaultContext": "production"},
+]
+STORES = [
+    {"store": "file:///store"},
+    {"store": "file:///var/lib/keyturn/store"},
+    {"store": "s3://bucket/shop-acme", "storeRegion": "ap-southeast-2"},
+]
+
+
+def test_every_snippet_is_short_clean_and_made_for_its_own_vault(reader):
+    snippets = set()
+
+    def collect(page_of, *names):
+        for vault, store in itertools.product(VAULTS, STORES):
+            reader.report(**vault, **store)
+            page, kinds = page_of(), vault["vault"] + store["store"]
+            for snippet in (code_in(page, f"snippet-{name}") for name in names):
+                assert snippet.count("\n") <= 60
+                assert not re.search(r"\t|![^=]|<<<|^.{101}|[^ -~\n]", snippet, re.M)
+                assert ("kubectl" in snippet) == ("k8s:" in kinds)
+                assert ("ssm" in snippet) == ("ssm:" in kinds)
+                snippets.add("".join(snippet.splitlines(keepends=True)[1:-1]))
+
+    collect(reader.page, "rotate", "approve", "reject")
     output = output_of(reader)
-    pages += reader.page()
+    collect(reader.page, "release", "withhold")
     reader.site.release(reader.request, output)
-    pages += reader.post("terms", 200)
-    paths = []
-    for name in ("rotate", "approve", "reject", "release", "withhold", "grant"):
-        snippet = code_in(pages, f"snippet-{name}")
-        assert not re.search(r"\t|![^=]|<<<|^.{101}|[^ -~\n]", snippet, re.M)
-        paths.append(reader.root / name)
-        paths[-1].write_text("".join(snippet.splitlines(keepends=True)[1:-1]))
+    collect(lambda: reader.post("terms", 200), "grant")
+    paths = [reader.root / f"snippet-{number}" for number in range(len(snippets))]
+    for path, snippet in zip(paths, snippets, strict=True):
+        path.write_text(snippet)
     checked = subprocess.run([program("shellcheck"), "-s", "bash", *paths], capture_output=True)
     assert checked.returncode == 0, checked.stdout.decode()

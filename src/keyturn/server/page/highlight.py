@@ -88,11 +88,12 @@ def _lex(language: str, script: str) -> list[Run] | None:
             timeout=_WAIT_SECONDS,
             check=True,
         )
-    except (OSError, subprocess.SubprocessError):
+        lengths = json.loads(done.stdout)
+    except (OSError, subprocess.SubprocessError, ValueError):
         return None
     runs = []
     start = 0
-    for name, length in json.loads(done.stdout):
+    for name, length in lengths:
         runs.append((name, script[start : start + length]))
         start += length
     return [*runs, ("", script[start:])]
