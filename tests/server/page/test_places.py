@@ -82,6 +82,7 @@ def test_the_ssm_snippets_make_no_key_under_the_default_kms_key_and_call_out_an_
     for words in ("region eu-west-1 of AWS account 123456789012", "no identity", "It is written"):
         assert words in shown
     assert "is under aws/ssm" in reader.run("approve")
+    assert "is under aws/ssm" in reader.run("rotate", "no\n", status=1)
     assert ssm.get_parameter(Name=f"{prefix}/trust/revoked/{reader.request['cmdId']}")
     reader.post("reject", paste=shown)
 

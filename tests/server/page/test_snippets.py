@@ -62,6 +62,7 @@ def test_only_the_script_gets_numbered_lines_and_it_comes_last(reader):
     expected = body.replace("¢Ü\r\0", 'M-BM-"M-CM-^\\^M^@').split("\n")
     assert re.findall(r"(?m)^ *\d+ \| (.*)", shown) == expected
     assert f"{expected[-1]}\nThe statement" in shown
+    assert f"Lines in the script above: {len(expected)}\nSign, and let" in shown
     assert '\n  "AT":"/var\\n"' in shown
 
 
@@ -189,8 +190,10 @@ def test_a_release_shows_the_output_safely_and_refuses_any_that_was_changed(read
 
 
 def test_a_release_says_when_it_did_not_show_all(reader):
-    output_of(reader, stdout=b"x" * (2**20 + 5))
-    assert "NOT SHOWN, yet released too" in reader.run("release")
+    output_of(reader, stdout=b"x" * (2**20 + 1), stderr=b"x" * 2**20)
+    sizes, warning = reader.run("release").partition("\nThe exit code")[0].splitlines()[-2:]
+    assert sizes == f"Bytes of output: {2**20 + 1} in stdout, {2**20} in stderr"
+    assert re.fullmatch("NOT SHOWN, yet released too: the rest of /.*/stdout", warning)
 
 
 @pytest.mark.parametrize("step", ["reject", "withhold"])
@@ -229,6 +232,7 @@ def test_a_grant_allows_only_this_runs_values_and_is_switched_on(reader):
     page = reader.post("terms", 200, level="FullyPreApprove", runs="7", days="2")
     reader.post("grant", paste=(shown := reader.run("grant", page=page)))
     assert f"| # {NASTY_IN_A_TERMINAL}" in shown
+    assert "Lines in the script above: 2\nSign, and" in shown
     assert is_plain(shown)
     again = reader.site.create(template=reader.site.id, vars={"AT": NASTY})
     (envelope,) = reader.site.item(again)["consents"]

@@ -5,7 +5,6 @@ install={{ command.install_id }} appliance={{ command.appliance_id }}
 {% endblock %}
 {% block main %}
 work=$(mktemp -d); trap 'rm -rf "$work"' EXIT
-
 {% block show %}{% endblock %}
 
 # Sign a statement. Your key stays in memory, and reaches openssl only through pipes.
@@ -18,6 +17,10 @@ read -r statement <<END
 {% block statement %}{% endblock %}
 END
 echo "The statement: $statement" | fields
+{# A long script or output pushes its own start off the screen, so its size comes last. #}
+{% block size %}
+echo "Lines in the script above: $(printf %b "$script" | cat -v | grep -c '')"
+{% endblock %}
 confirm {% block question %}{% endblock %}
 
 printf 'DSSEv1 31 application/vnd.keyturn.v1+json %s %s' ${#statement} "$statement" >"$work/dsse"

@@ -10,12 +10,7 @@ digest={{ request.sha256 }}
 {% include "_request.sh" %}
 {% endblock %}
 {% block check_key %}
-{% if vault.kind == "ssm" %}
-if [[ $place == ssm://* ]]; then
-  kms=$(cloud ssm describe-parameters --parameter-filters "Key=Name,Values=${place#ssm://}") || true
-  [[ $kms != *alias/aws/* ]] || echo 'WARNING: your key is under aws/ssm, where others can read it.'
-fi
-{% endif %}
+{% include "_readable.sh" %}
 {% endblock %}
 {% block statement %}
 {"applianceId":"$appliance","approver":"$name","at":"$(date -u +%FT%TZ)","cmdId":"$cmd",\

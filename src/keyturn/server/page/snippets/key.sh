@@ -37,6 +37,7 @@ folder=$(cd -P -- "$folder" && pwd)
 {% endif %}
 {% endif %}
 {% include "_where.sh" %}
+{% include "_readable.sh" %}
 confirm "Keep a key at $place, and pin it in $vault ($where)?"
 
 {% include "_key.sh" %}

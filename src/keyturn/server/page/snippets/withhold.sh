@@ -5,5 +5,6 @@
 {% include "_revoke.sh" %}
 {% include "_fetch.sh" %}
 {% endblock %}
+{% block size %}{% endblock %}
 {% block decision %}reject{% endblock %}
 {% block question %}'Sign, and withhold this output? Your agent then deletes it.'{% endblock %}
