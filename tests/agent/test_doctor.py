@@ -60,16 +60,16 @@ def test_it_says_what_each_tier_gets_and_which_are_refused(rig, examine, moto, m
     def tiers(**flags):
         return [line for line in examine(**flags) if " tiers: " in line]
 
-    (only,) = tiers()
-    assert only.startswith("warn tiers: no tier has credentials, so a tier's label restricts")
+    assert tiers()[0].startswith("warn tiers: no tier has credentials, so a tier's label restricts")
     for name, value in moto.env.items():
         monkeypatch.setenv(name, value)
-    rig.write("policy", b'{"maxTier": "ReadWrite"}')
+    rig.write("policy", b'{"maxTier": "ReadWrite", "quorum": {"ReadWrite": 2}}')
     role = "arn:aws:iam::123456789012:role/reader"
     assert tiers(aws_roles=f"ReadOnly={role},Admin={role}") == [
         f"ok tiers: ReadOnly gets the AWS role {role}, whose rights were not checked",
         "ok tiers: ReadWrite is refused, since it has no role or ServiceAccount",
         "ok tiers: Admin is refused, since the policy's maxTier is ReadWrite",
+        "ok tiers: signatures needed: 1 for ReadOnly, 2 for ReadWrite, 1 for Admin. Keys pinned: 1",
     ]
 
 

@@ -12,6 +12,7 @@ import httpx
 import pytest
 
 from keyturn.agent.observe.findings import Findings
+from keyturn.protocol.request import TIERS
 from tests.releases.sources import RELEASES, REPOSITORY, TODAY, MixedWorld, Source
 from tests.support.page import code_in
 from tests.support.parties import Appliance
@@ -192,12 +193,13 @@ def test_a_process_that_runs_another_source_is_noticed(tmp_path):
             empty.run("--version", env={})
 
 
-def test_a_region_in_the_status_troubles_no_server_or_command_line(world):
+def test_todays_optional_status_fields_trouble_no_server_or_command_line(world):
     """It is reported as today's agent would, for an install of its own."""
     flags = ("--app-name", "shop", "--customer-name", "regional")
     token = world.json("ops", "install", "create", *flags)["installToken"]
     appliance = Appliance("shop-regional")
-    status = Findings("ssm:///v?region=eu-west-1", "s3://abc/s?region=eu-west-1").status()
+    addresses = ("ssm:///v?region=eu-west-1", "s3://abc/s?region=eu-west-1")
+    status = Findings(*addresses, {tier: ["aws-role"] for tier in TIERS}).status()
     url = f"{world.env['KEYTURN_CONTROL_PLANE']}/v1/installs/shop-regional"
     with httpx.Client(headers={"Authorization": f"Bearer {token}"}, trust_env=False) as http:
         sender = {"applianceId": appliance.id}
@@ -209,8 +211,10 @@ def test_a_region_in_the_status_troubles_no_server_or_command_line(world):
 
     link = world.json("ops", "command", "create", *flags, "--command", "true")["link"]
     page = httpx.get(link, trust_env=False).text
-    assert "ssm:///v" in code_in(page, "snippet-key")
     is_todays = world.server_source.folder == REPOSITORY / "src"
+    vault = "vault='/v' region='eu-west-1'" if is_todays else "ssm:///v"
+    assert vault in code_in(page, "snippet-key")
+    assert ("It gets the AWS role" in page) == is_todays
     assert ("?region=eu-west-1" in code_in(page, "line-key")) == is_todays
 
 

@@ -195,10 +195,11 @@ class _Doctor:
 
     def tiers(self) -> Notes:
         credentials = Credentials(self.settings)
-        policy = None
+        trust = None
         # The check of trust/ reports a vault that cannot be read.
         with suppress(Unavailable):
-            policy = read_trust(self._vault.read_trust()).policy
+            trust = read_trust(self._vault.read_trust())
+        policy = trust.policy if trust else None
         if not credentials.configured_tiers:
             yield (
                 "warn",
@@ -222,6 +223,9 @@ class _Doctor:
                     yield "ok", f"{tier} gets {gets}, whose rights were not checked"
                 except Unavailable as error:
                     yield "fail", f"{tier} should get {gets}, but there are {error}"
+        if trust and policy:
+            needed = ", ".join(f"{policy.quorum_for(tier)} for {tier}" for tier in TIERS)
+            yield "ok", f"signatures needed: {needed}. Keys pinned: {len(trust.pinned)}"
 
     def kubernetes(self) -> Notes:
         if self.settings.vault.startswith("k8s://") or self.settings.service_accounts:

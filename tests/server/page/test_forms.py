@@ -121,15 +121,19 @@ def test_a_quorum_counts_each_pinned_key_once_and_is_never_invented(reader):
     ("credentials", "words"),
     [
         (None, "has not reported which credentials this tier gets"),
-        ({"ReadOnly": []}, "gets no credentials, and the label restricts nothing"),
+        ({"ReadOnly": []}, "no credentials for this tier, and the label restricts nothing"),
         ({"Admin": ["aws-role"]}, "does not allow this tier"),
         ({"ReadOnly": ["aws-role"]}, "gets the AWS role that you set up"),
         ({"ReadOnly": ["service-account", NASTY]}, "ServiceAccount and other credentials that"),
     ],
 )
 def test_the_tier_is_described_by_what_it_really_gets(reader, credentials, words):
-    reader.report(credentials=credentials)
+    reader.report(credentials=credentials, quorum={"ReadOnly": 2})
     assert words in text_of(reader.page())
+    reader.site.complete(reader.request)
+    offer = text_of(reader.post("terms", 200))
+    assert words in offer
+    assert "Each run needs 2 signatures" in offer
 
 
 def test_the_vendor_is_named_and_so_is_the_source_of_keyturn(reader, monkeypatch):

@@ -55,7 +55,7 @@ def credentials(status: AgentStatus | None, tier: str) -> str:
         return "Your agent does not allow this tier, and starts no command of it."
     if not kinds:
         return (
-            "It gets no credentials, and the label restricts nothing: "
+            "It gets no credentials for this tier, and the label restricts nothing: "
             "the script can change whatever it can reach."
         )
     named = dict.fromkeys(_CREDENTIALS.get(kind, "other credentials") for kind in kinds)

@@ -129,7 +129,10 @@ async function send(form) {
     sent += 1;
     if (reply.ok && box) box.value = "";
     show(await reply.text(), { polled: false });
-    (main.querySelector("[role=alert]:not(:empty)") ?? byId("signing"))?.focus();
+    const problem = main.querySelector("[role=alert]:not(:empty)");
+    (problem ?? byId("signing"))?.focus();
+    // Focus alone would show the middle of a part that is taller than the screen.
+    if (!problem) byId("signing")?.scrollIntoView();
     if (reply.redirected && !byId("grants")?.open) scrollTo(0, 0);
   } catch {
     complain(form, "The server could not be reached. Send it again.");
