@@ -70,11 +70,11 @@ def possible(rig, attempts):
     return [attempts[int(n)] for n in output(rig, f"{body}true").split()]
 
 
-def test_a_key_is_pinned_and_the_doctor_finds_nothing(rig):
+def test_a_key_is_pinned_and_the_doctor_warns_only_that_no_tier_has_credentials(rig):
     shell(f"export HOME=/root\n{PIN}")
     assert len(list(STATE.glob("vault/trust/pins/*"))) == 2
     report = shell(DOCTOR)
-    assert set(re.findall(r"^\[(\w+)\]", report, re.M)) == {"OK"}, report
+    assert re.findall(r"^\[(?!OK)(\w+)\] ([^:]+)", report, re.M) == [("WARN", "tiers")], report
 
 
 def test_the_runner_keeps_both_its_confinements(rig):
