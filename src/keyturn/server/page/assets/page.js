@@ -40,8 +40,11 @@ function replace(region, fresh) {
 
 function show(html, { polled }) {
   const next = new DOMParser().parseFromString(html, "text/html").querySelector("main");
+  // A poll can overtake a form's reply, which would then put the page back a step.
+  if (!polled && Number(next.dataset.revision) < Number(main.dataset.revision)) return;
   const heading = main.querySelector("h1").textContent;
   main.dataset.version = next.dataset.version;
+  main.dataset.revision = next.dataset.revision;
   for (const fresh of next.querySelectorAll("[data-live]")) {
     const region = byId(fresh.id);
     // Only a form's reply knows the terms that were chosen.
@@ -126,7 +129,10 @@ async function send(form) {
     sent += 1;
     if (reply.ok && box) box.value = "";
     show(await reply.text(), { polled: false });
-    (main.querySelector("[role=alert]:not(:empty)") ?? byId("signing"))?.focus();
+    const problem = main.querySelector("[role=alert]:not(:empty)");
+    (problem ?? byId("signing"))?.focus();
+    // Focus alone would show the middle of a part that is taller than the screen.
+    if (!problem) byId("signing")?.scrollIntoView();
     if (reply.redirected && !byId("grants")?.open) scrollTo(0, 0);
   } catch {
     complain(form, "The server could not be reached. Send it again.");
