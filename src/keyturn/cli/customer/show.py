@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 from keyturn.cli.audit_text import result_in_words
 from keyturn.cli.console import say, say_block, say_table
+from keyturn.cli.customer.script import say_script
 from keyturn.customer.preconditions import FinishedRun
 from keyturn.customer.review import StreamExcerpt
 from keyturn.protocol.encoding import format_time
@@ -109,7 +110,7 @@ def _variables_and_script(template: Template, headings: Mapping[str, str]) -> No
                 say(f"      {about}")
         say()
     say(f"Script ({script_length(template)})")
-    say_block(template.body)
+    say_script(template.body)
     say()
 
 
