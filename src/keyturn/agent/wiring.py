@@ -22,8 +22,9 @@ from keyturn.agent.log.checkpoints import Checkpoints
 from keyturn.agent.log.heartbeat import Heartbeat, HeartbeatMonitor
 from keyturn.agent.log.seals import Seals
 from keyturn.agent.observe import metrics
-from keyturn.agent.observe.findings import Findings, note_statement
+from keyturn.agent.observe.findings import Findings
 from keyturn.agent.observe.health import Health
+from keyturn.agent.observe.statement_lines import StatementLines
 from keyturn.agent.retention import Retention
 from keyturn.agent.settings import Settings
 from keyturn.agent.uplink.control_plane import ControlPlane
@@ -108,10 +109,14 @@ def assemble(
     for what in metrics.WAITING_FOR:
         metrics.COMMANDS_WAITING.labels(what).set_function(partial(findings.count_waiting, what))
 
+    # A checkpoint replaces `log.history`, so it is looked up at each call.
+    statement_lines = StatementLines(log.read, lambda cmd_id: log.history.find(cmd_id))
+
     def on_entry(logged: Logged[LogStatement]) -> None:
         statement = logged.statement
+        statement_lines.remember(logged)
         if statement.worker == log.worker:
-            note_statement(statement)
+            statement_lines.note(logged)
             retention.note_statement(statement)
 
     log.subscribe(on_entry)

@@ -14,17 +14,10 @@ from keyturn.cloud.aws_address import split_region
 from keyturn.cloud.kube_address import KubeAddress
 from keyturn.protocol.codes import Code
 from keyturn.protocol.request import TIERS
-from keyturn.protocol.statements import LogStatement, OutputIntegrity
 from keyturn.protocol.wire import Pin, Status, Verdict
 from keyturn.rules.decide import Waiting
 from keyturn.rules.trust import Trust
 
-_STATEMENT_EVENTS = {
-    "applianceKey": "logged applianceKey",
-    "commandApproval": "logged commandApproval",
-    "outputIntegrity": "logged outputIntegrity",
-    "outputApproval": "logged outputApproval",
-}
 _WAITING_FOR = {
     Code.AWAITING_APPROVAL: "approval",
     Code.AWAITING_RELEASE: "release",
@@ -32,7 +25,6 @@ _WAITING_FOR = {
     Code.TIER_DENIED: "policy",
     Code.BAD_POLICY: "policy",
 }
-_LOGGED_FIELDS = {"seq", "cmd_id", "decision", "basis", "outcome", "exit_code", "truncated"}
 
 logger = structlog.get_logger()
 
@@ -175,14 +167,6 @@ class Findings:
         for name, problem in trust.problems.items():
             if not before or before.problems.get(name) != problem:
                 logger.warning("cannot use a vault entry", entry=f"trust/{name}", problem=problem)
-
-
-def note_statement(statement: LogStatement) -> None:
-    """Write a log line, and count the result, for a statement that this worker has signed."""
-    fields = statement.model_dump(include=_LOGGED_FIELDS, by_alias=False)
-    logger.info(_STATEMENT_EVENTS[statement.type], **fields)
-    if isinstance(statement, OutputIntegrity):
-        metrics.COMMANDS.labels(statement.outcome).inc()
 
 
 def _for_the_wire(cmd_id: str, waiting: Waiting) -> Verdict:
