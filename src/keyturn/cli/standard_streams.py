@@ -8,6 +8,7 @@ half made, and a daemon outlives a full disk. Whoever depends on text having bee
 import io
 import os
 import select
+import stat
 import sys
 from dataclasses import dataclass
 from typing import Any, TextIO
@@ -67,6 +68,15 @@ def write_failure() -> WriteFailure | None:
         if isinstance(output, _Output) and output.failure:
             return output.failure
     return None
+
+
+def wait_while_read(seconds: float) -> bool:
+    """Sleep, and return True. Return False as soon as standard output's reader has gone."""
+    watcher = select.poll()
+    mode = os.fstat(1).st_mode
+    if stat.S_ISFIFO(mode) or stat.S_ISSOCK(mode):
+        watcher.register(1, select.POLLHUP)
+    return not watcher.poll(seconds * 1000)
 
 
 def _as_text(output: _Output, original: TextIO | None) -> TextIO:

@@ -101,7 +101,7 @@ def _summarise(store: Store, key: str, limit: ReadLimit) -> LogSummary:
     log = open_log(store, names.log_entry(key, 0))
     if log is None:
         raise DamagedLog(store, names.log_entry(key, 0), "it is missing")
-    history = _starting_point(log)
+    history = starting_point(log)
     head_name = names.log_entry(key, history.length - 1)
     last = log.entry(history.length - 1)
     if Head.at(last.signed) != history.head:
@@ -118,7 +118,7 @@ def _summarise(store: Store, key: str, limit: ReadLimit) -> LogSummary:
     return LogSummary(log, history, last.statement.logged_at)
 
 
-def _starting_point(log: OwnLog) -> History:
+def starting_point(log: OwnLog) -> History:
     """Return the history in the log's checkpoint or, with no sound one, that of its first entry."""
     first = log.entry(0)
     data = log.store.read(names.checkpoint(log.first.signer), _CHECKPOINT_BYTES)
