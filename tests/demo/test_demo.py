@@ -39,12 +39,10 @@ def test_keep_stays_up_and_what_it_says_to_try_works(tmp_path):
     try:
         wait_for(lambda: "Ctrl-C" in demo.log(), "the story to end", seconds=120)
         advice = demo.log().partition("play both parties:\n")[2].partition("Metrics")[0]
-        source, create, *rest = advice.splitlines()
-        script = [source, f"LINK=$({create} | awk '/^Link/ {{print $2}}')"]
-        # As a person would, it tries the release again if the command has not ended yet.
-        script += [f"until yes | {line}; do sleep 1; done" for line in rest]
+        source, *rest = advice.splitlines()
+        script = [source, *(f"yes | {line}" for line in rest)]
         tried = subprocess.run(
-            ["bash", "-ec", "\n".join(script).replace(" LINK;", ' "$LINK";')],
+            ["bash", "-ec", "\n".join(script)],
             capture_output=True,
             timeout=90,
         )

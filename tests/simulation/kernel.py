@@ -65,7 +65,13 @@ class Kernel:
 
     def threading_module(self):
         def thread(target, **_):
-            return SimpleNamespace(start=lambda: self.spawn(target))
+            ended = []
+
+            def work():
+                target()
+                ended.append(True)
+
+            return SimpleNamespace(start=lambda: self.spawn(work), is_alive=lambda: not ended)
 
         # No lock of the agent's is held across a call to the outside, where threads change.
         return SimpleNamespace(

@@ -7,7 +7,6 @@ import shutil
 import sys
 import tempfile
 import time
-from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -29,9 +28,9 @@ def run_demo(say: Say, *, keep: bool) -> None:
         folder = cleanup.enter_context(tempfile.TemporaryDirectory(prefix="keyturn-demo-"))
         system = LocalSystem(Path(folder).resolve(), cleanup, say)
         _set_up(system)
-        link = _approve_and_release(system)
+        _approve_and_release(system)
         _audit(system)
-        _revoke(system, _pre_approve(system, link))
+        _revoke(system, _pre_approve(system))
         _tamper(system)
         if keep:
             _stay_up(system)
@@ -55,28 +54,27 @@ def _set_up(system: LocalSystem) -> None:
     system.start("agent", "--listen", "127.0.0.1:0", "--interval", "1", settings=agent_settings)
     system.run_as("vendor", "ops template import --app-name shop --builtin", show=_NOTHING)
 
-    _step(system, "2. The customer makes a signing key, and pins it in their own vault.")
-    system.run_as("customer", "key new", show=_NOTHING)
-    system.run_as("customer", "key pin --name security")
-    show = f"ops install show {_INSTALL} --output json"
-    system.wait_for(lambda: json.loads(system.run(show))["opsCmdPubKey"], "the agent's key")
+    _step(system, "2. The customer connects, once. That makes a key, and has the agent obey it.")
+    system.wait_for(lambda: json.loads(system.run("status --output json"))["alive"], "the agent")
+    store = shlex.quote(system.settings["KEYTURN_STORE"])
+    system.run_as("customer", f"connect --store {store} --yes", show=slice(-2, None))
 
 
-def _approve_and_release(system: LocalSystem) -> str:
+def _approve_and_release(system: LocalSystem) -> None:
     _step(system, "3. The vendor asks. Nothing runs until the customer has read it and signed.")
     link = _request(system, "first")
     _wait_for_verdict(system, link, Code.AWAITING_APPROVAL)
-    printed = system.run_as("customer", f"approve {link} --yes", show=_NOTHING)
+    system.wait_for(lambda: system.run("pending"), "the agent to list the request")
+    system.run_as("customer", "pending")
+    printed = system.run_as("customer", "approve first --yes", show=_NOTHING)
     excerpt = _excerpt(printed, "The request", "The statement to sign")
     system.show([line for line in excerpt if not line.startswith("  | #")])
 
     _step(system, "4. It runs. The output stays with the customer until they release it.")
-    _wait(system, link, lambda view: view.record.state == "AwaitingRelease")
-    printed = system.run_as("customer", f"review {link}", show=_NOTHING)
+    printed = system.run_as("customer", "review first --wait", show=_NOTHING)
     system.show(_excerpt(printed, "stdout:", "stderr:"))
-    system.run_as("customer", f"release {link} --yes", show=_LAST_LINE)
+    system.run_as("customer", "release first --yes", show=_LAST_LINE)
     system.run_as("vendor", "ops command retrieve --command-name first --wait")
-    return link
 
 
 def _audit(system: LocalSystem) -> None:
@@ -89,9 +87,9 @@ def _audit(system: LocalSystem) -> None:
     )
 
 
-def _pre_approve(system: LocalSystem, link: str) -> str:
+def _pre_approve(system: LocalSystem) -> str:
     _step(system, "6. The customer pre-approves that script. The next run needs no one awake.")
-    grant = f"grant {link} --level FullyPreApprove --max-runs 3 --yes"
+    grant = "grant first --level FullyPreApprove --max-runs 3 --yes"
     printed = system.run_as("customer", grant, show=_LAST_LINE)
     _request(system, "second")
     system.run_as("vendor", "ops command retrieve --command-name second --wait")
@@ -100,7 +98,7 @@ def _pre_approve(system: LocalSystem, link: str) -> str:
 
 def _revoke(system: LocalSystem, grant_id: str) -> None:
     _step(system, "7. The customer revokes it. The next request waits for a person again.")
-    system.run_as("customer", f"revoke {grant_id}", show=_NOTHING)
+    system.run_as("customer", f"revoke {grant_id}", show=_LAST_LINE)
     _wait_for_verdict(system, _request(system, "third"), Code.AWAITING_APPROVAL, Code.GRANT_REVOKED)
 
 
@@ -124,8 +122,8 @@ def _stay_up(system: LocalSystem) -> None:
     for line in (
         f"source {shlex.quote(str(settings))}",
         f"keyturn ops command create {_INSTALL} --command-name mine --command 'uname -a'",
-        "keyturn approve LINK",
-        "keyturn release LINK",
+        "keyturn approve mine",
+        "keyturn release mine --wait",
         "keyturn ops command retrieve --command-name mine --wait",
         "keyturn ops command audit verify --command-name mine",
     ):
@@ -152,24 +150,17 @@ def _excerpt(printed: str, first: str, end: str) -> list[str]:
 def _request(system: LocalSystem, name: str) -> str:
     line = f"ops command create {_INSTALL} --command-name {name} --template disk-usage"
     printed = system.run_as("vendor", f"{line} --reason 'slow checkout'", show=_NOTHING)
-    link = printed.split()[-1]
-    system.aliases[link] = "LINK"
-    return link
-
-
-def _wait(system: LocalSystem, link: str, arrived: Callable[[LinkView], bool]) -> None:
-    with web.Client(link, allow_http=False) as client:
-
-        def look() -> bool:
-            reply = client.call("GET", "/command", limit=limits.RECORD_BYTES)
-            return arrived(LinkView.from_json(reply))
-
-        system.wait_for(look, "the agent")
+    return printed.split()[-1]
 
 
 def _wait_for_verdict(system: LocalSystem, link: str, code: Code, *consents: Code) -> None:
     expected = (code, list(consents))
-    _wait(
-        system, link, lambda v: bool(v.verdict and (v.verdict.code, v.verdict.consents) == expected)
-    )
+    with web.Client(link, allow_http=False) as client:
+
+        def has_arrived() -> bool:
+            reply = client.call("GET", "/command", limit=limits.RECORD_BYTES)
+            verdict = LinkView.from_json(reply).verdict
+            return verdict is not None and (verdict.code, verdict.consents) == expected
+
+        system.wait_for(has_arrived, "the agent")
     system.say(f"  agent: {' '.join(map(in_words, (*consents, code)))}")

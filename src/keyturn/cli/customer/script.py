@@ -1,7 +1,6 @@
 """Printing a template's script, in colour at a terminal. Colour adds to the text and hides none."""
 
 import os
-import re
 import signal
 import sys
 import threading
@@ -11,7 +10,7 @@ from contextlib import contextmanager
 import typer
 
 from keyturn.cli.console import say_block
-from keyturn.protocol.interpreter import Interpreter, read_interpreter
+from keyturn.protocol.script_parts import header_lines, language_of
 from keyturn.text import visible
 
 LEXER_CPU_SECONDS = 0.5
@@ -24,9 +23,6 @@ _COLOURS = {
     "Token.Name.Builtin": 32,
     "Token.Name.Variable": 130,
 }
-_COMMENT_OR_BLANK = re.compile(r"[ \t]*(#.*)?")
-# With other arguments, such as -c, or with variables, bash can be made to run a comment.
-_HARMLESS_ARGUMENT = re.compile(r"--?|-[eEuxo]+|pipefail")
 
 
 def say_script(body: str) -> None:
@@ -46,28 +42,25 @@ def _wants_colour() -> bool:
 
 def _highlighted(body: str) -> list[str] | None:
     """Return the script's visible lines in colour, or None if they must stay plain."""
-    interpreter = read_interpreter(body) or Interpreter("bash")
-    language = interpreter.program.rpartition("/")[2].rstrip("0123456789.")
     text = visible(body, keep_lines=True).removesuffix("\n")
-    tokens = _tokens(text, language)
+    tokens = _tokens(text, language_of(body))
     if tokens is None or "".join(piece for _, piece in tokens) != text:
         return None
     lines = "".join(_coloured(kind, piece) for kind, piece in tokens).split("\n")
-    has_plain_arguments = all(map(_HARMLESS_ARGUMENT.fullmatch, interpreter.arguments))
-    # Not for Python, where a `coding` comment can turn the comments after it into code.
-    if language == "bash" and has_plain_arguments and not interpreter.variables:
-        for index, line in _header(body.split("\n")[: len(lines)]):
-            lines[index] = typer.style(line, dim=True)
+    plain = text.split("\n")
+    for index in header_lines(body):
+        if lines[index].strip():
+            lines[index] = typer.style(plain[index], dim=True)
     return lines
 
 
-def _tokens(text: str, language: str) -> list[tuple[str, str]] | None:
+def _tokens(text: str, language: str | None) -> list[tuple[str, str]] | None:
     """Split text into pieces, each with its kind. None if there is no lexer, or it fails."""
     from pygments.lexers import get_lexer_by_name
 
     # Only the main thread can be interrupted by a timer.
     is_main_thread = threading.current_thread() is threading.main_thread()
-    if language not in ("bash", "python") or not is_main_thread:
+    if language is None or not is_main_thread:
         return None
     lexer = get_lexer_by_name(language)
     try:
@@ -103,15 +96,3 @@ def _coloured(kind: str, piece: str) -> str:
     if colour is None:
         return piece
     return "\n".join(part and typer.style(part, fg=colour) for part in piece.split("\n"))
-
-
-def _header(lines: list[str]) -> Iterator[tuple[int, str]]:
-    """Yield the comments before bash's first command, each with its index.
-
-    The `#!` line is not one, since it chooses what runs. An unseen character ends the header.
-    """
-    for index, line in enumerate(lines):
-        if not _COMMENT_OR_BLANK.fullmatch(line) or visible(line, keep_lines=True) != line:
-            return
-        if line.strip() and not (index == 0 and line.startswith("#!")):
-            yield index, line

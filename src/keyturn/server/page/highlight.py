@@ -10,14 +10,11 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 from keyturn.protocol import limits
-from keyturn.protocol.interpreter import read_interpreter
-from keyturn.text import visible
+from keyturn.protocol.script_parts import header_lines, language_of
 
 _MOST_CHARACTERS = 64 * limits.KIB
 _WAIT_SECONDS = 10
 _LINE = re.compile(r"[^\n]*\n|[^\n]+")
-_COMMENT_OR_BLANK = re.compile(r"[ \t]*(#.*)?\n?")
-_HARMLESS_FLAG = re.compile(r"--?|-[euxo]+|pipefail")
 # One thread, so that many readers start one lexer at a time, and never hold up the database's.
 _THREAD = ThreadPoolExecutor(1, "highlight")
 
@@ -40,7 +37,7 @@ async def lines_of(script: str) -> list[Line]:
 
 
 def _lines_of(script: str) -> list[Line]:
-    language = _language(script)
+    language = language_of(script)
     runs = _lex(language, script) if language and len(script) <= _MOST_CHARACTERS else None
     lines: list[list[Run]] = [[]]
     for name, text in runs or [("", script)]:
@@ -48,33 +45,8 @@ def _lines_of(script: str) -> list[Line]:
             lines[-1].append((name, part))
             if part.endswith("\n"):
                 lines.append([])
-    header = _header(script) if language == "bash" else range(0)
+    header = header_lines(script)
     return [Line(line, number in header) for number, line in enumerate(lines) if line]
-
-
-def _language(script: str) -> str | None:
-    """Return the lexer's name, or None if it is not sure how the script will be read."""
-    interpreter = read_interpreter(script)
-    if interpreter is None:
-        return "bash"
-    program = interpreter.program.rpartition("/")[2]
-    is_usual = not interpreter.variables and all(
-        map(_HARMLESS_FLAG.fullmatch, interpreter.arguments)
-    )
-    if program == "bash" and is_usual:
-        return "bash"
-    return "python" if re.fullmatch(r"python[0-9.]*", program) else None
-
-
-def _header(script: str) -> range:
-    """Return the indexes of the leading lines that bash skips. A `#!` line has an effect."""
-    lines = _LINE.findall(script)
-    start = end = int(script.startswith("#!"))
-    for line in lines[start:]:
-        if not _COMMENT_OR_BLANK.fullmatch(line) or visible(line, keep_lines=True) != line:
-            break
-        end += 1
-    return range(start, end)
 
 
 # A page is made again at each change. The cache saves it the start of a process, about 0.1 s.
