@@ -4,7 +4,7 @@ from datetime import timedelta
 
 import pytest
 
-from keyturn.protocol import limits
+from keyturn.protocol import limits, names
 from keyturn.protocol.encoding import Malformed
 from keyturn.protocol.keys import SigningKey
 from keyturn.protocol.questions import Question, read_questions, write_questions
@@ -22,8 +22,8 @@ def view_with(**fields):
 def test_a_view_that_another_implementation_signed_is_read():
     value = views.view_of(APPLIANCE, commands=[views.listed(REQUEST)], later="a newer field")
     view = read_view(views.signed(value, APPLIANCE), APPLIANCE.fingerprint)
-    assert view.find(REQUEST["cmdId"]).name == REQUEST["name"]
-    assert view.find(parties.new_id("cmd")) is None
+    assert view.name_of(REQUEST["cmdId"]) == REQUEST["name"]
+    assert view.name_of(unlisted := parties.new_id("cmd")) == unlisted
 
 
 def test_a_written_view_verifies_under_the_appliances_key():
@@ -79,3 +79,7 @@ def test_only_the_newest_questions_count():
     many = [Question(f"{number:032x}") for number in range(limits.QUESTIONS + 3)]
     assert read_questions("\n".join(each.nonce for each in many).encode()) == tuple(many[3:])
     assert len(write_questions(many).splitlines()) == limits.QUESTIONS
+
+
+def test_a_view_is_named_by_its_keys_digest():
+    assert names.view(f"sha256:{'a' * 64}") == f"view/{'a' * 64}"

@@ -32,6 +32,7 @@ def view_of(appliance, **fields):
         "confinement": ["Landlock"],
         "commands": [],
         "omitted": 0,
+        "running": [],
         "grants": [],
         "answers": [],
     } | fields

@@ -1,6 +1,7 @@
 """Asking the agent, through the vault, to show that it has read what was just written there."""
 
 import secrets
+import threading
 import time
 from collections.abc import Callable
 from contextlib import suppress
@@ -32,6 +33,11 @@ def usual_wait(view: View) -> int:
     return min(2 * view.interval_seconds + 5, LONGEST_WAIT_SECONDS)
 
 
+def is_too_slow(view: View, seconds: int) -> bool:
+    """Say whether even an agent that works may leave a question unanswered for this long."""
+    return view.interval_seconds >= seconds
+
+
 def pause_between_reads(store: Store) -> None:
     """Sleep between two looks at the store. A remote one bills each, or starts a `kubectl`."""
     time.sleep(0.1 if files.path_in_address(store.address) else 0.5)
@@ -54,10 +60,12 @@ def ask(
     seconds: float,
     subject: str = "",
     is_enough: Callable[[View], bool] = lambda _: True,
+    given_up: threading.Event | None = None,
 ) -> Reply:
     """Put a question in the vault, and wait for a view that answers it and `is_enough`.
 
-    `view` is the agent's view so far. Raises Unavailable if the vault or the store fails.
+    `view` is the agent's view so far. Another thread ends the wait by setting `given_up`.
+    Raises Unavailable if the vault or the store fails.
     """
     question = Question(secrets.token_hex(16), subject)
     deadline = time.monotonic() + seconds
@@ -65,6 +73,8 @@ def ask(
     reply = Reply(view, None)
     try:
         while time.monotonic() < deadline and not (reply.answer and is_enough(reply.view)):
+            if given_up and given_up.is_set():
+                break
             if time.monotonic() >= ask_at:
                 _put(vault, question)
                 ask_at = time.monotonic() + _ASK_AGAIN_SECONDS

@@ -19,7 +19,6 @@ from keyturn.protocol.view import View
 _LOOK_AT_VIEW_SECONDS = 1
 # For a moment after a restart, an agent lists no request.
 _UNLISTED_SECONDS = 10
-_NEVER_STARTS = (Code.REVOKED, Code.CANCELLED, Code.EXPIRED)
 
 
 class _Standing(NamedTuple):
@@ -57,10 +56,7 @@ def wait_for_end(log: OwnLog, command: Command, tell: Callable[[str], None]) -> 
             if not standing.is_unlisted:
                 listed_at = time.monotonic()
             elif time.monotonic() - listed_at > _UNLISTED_SECONDS:
-                raise Refused(
-                    "the vendor no longer offers the command to your agent, so it has not started. "
-                    "To make sure that it never does, revoke it."
-                )
+                raise _not_started(command, "no longer offers the command to your agent")
             if standing.words != told:
                 told = standing.words
                 tell(told)
@@ -72,6 +68,15 @@ def _ends(statement: LogStatement, command: Command) -> bool:
     if isinstance(statement, CommandApproval):
         return statement.cmd_id == command.cmd_id and statement.decision == "reject"
     return isinstance(statement, OutputIntegrity) and statement.cmd_id == command.cmd_id
+
+
+def _not_started(command: Command, what_the_vendor_does: str) -> Refused:
+    if command.expires_at <= datetime.now(UTC):
+        return Refused(in_words(Code.EXPIRED))
+    return Refused(
+        f"the vendor {what_the_vendor_does}, so it has not started. Any approval of yours still "
+        f"stands. To make sure that it never starts: `keyturn revoke {command.cmd_id}`."
+    )
 
 
 def _view_of(log: OwnLog) -> View | None:
@@ -100,8 +105,10 @@ def _standing(view: View | None, command: Command, *, has_started: bool) -> _Sta
     if view is None or listed is None or listed.stage != "approval":
         is_unlisted = view is not None and not (listed or view.omitted or view.problems)
         return _Standing("Waiting for it to start.", is_unlisted)
-    if listed.code in _NEVER_STARTS:
-        raise Refused(f"the command will not start. {in_words(listed.code)}")
+    if listed.code == Code.REVOKED:
+        raise Refused("the command is revoked in your vault, so it will not start.")
+    if listed.code == Code.CANCELLED:
+        raise _not_started(command, "says that the command is cancelled")
     if listed.code == Code.AWAITING_APPROVAL:
         needed = view.quorum_for(listed.tier)
         return _Standing(f"Waiting for approval: {len(listed.signers)} of {needed} signatures.")

@@ -90,7 +90,7 @@ class Answer(Message):
 
     nonce: str
     knows_subject: bool
-    """Whether the id in the question is in its log, or among what the control plane offers."""
+    """Whether the id in the question is in its log, or is offered for this appliance."""
 
 
 class View(Message):
@@ -118,6 +118,8 @@ class View(Message):
     commands: Items[OpenCommand]
     omitted: Count
     """How many open commands there was no room for."""
+    running: Items[CmdId]
+    """Each command that is approved and has no result, whether or not `commands` has it."""
     grants: Items[KnownGrant]
     answers: Items[Answer]
 
@@ -134,6 +136,11 @@ class View(Message):
     def find(self, cmd_id: str) -> OpenCommand | None:
         """Return the open command with this id, if it is listed."""
         return next((each for each in self.commands if each.cmd_id == cmd_id), None)
+
+    def name_of(self, cmd_id: str) -> str:
+        """Return a command's name, or its id if it is not listed."""
+        listed = self.find(cmd_id)
+        return listed.name if listed else cmd_id
 
     def quorum_for(self, tier: Tier) -> int | None:
         """Return how many keys must consent for this tier, or None if the policy is not known."""

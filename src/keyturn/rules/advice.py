@@ -12,6 +12,7 @@ from keyturn.protocol.request import TIERS
 from keyturn.protocol.view import PolicyInForce, TrustInForce
 from keyturn.protocol.wire import Pin
 from keyturn.rules.trust import Trust
+from keyturn.text import visible
 
 _MOST_WARNINGS = 20
 
@@ -40,7 +41,9 @@ def _trust_warnings(trust: Trust) -> Iterator[str]:
         yield from quorum_warnings(trust.policy, len(trust.pinned))
     # The policy's problem comes first, since it stops everything.
     for name in sorted(trust.problems, key=lambda name: name != names.POLICY):
-        yield f"trust/{name} cannot be used: {trust.problems[name]}. Write it again, or delete it."
+        yield visible(
+            f"trust/{name} cannot be used: {trust.problems[name]}. Write it again, or delete it."
+        )
 
 
 def quorum_warnings(policy: Policy, pinned_keys: int) -> Iterator[str]:

@@ -2,11 +2,13 @@
 
 import base64
 import json
+import os
 
 import pytest
 
 from keyturn.agent.observe import metrics
 from keyturn.agent.view import writer
+from keyturn.agent.view.contents import Contents
 from keyturn.protocol import limits
 from keyturn.store import StoreUnavailable
 from keyturn.vault import VaultUnavailable
@@ -112,12 +114,14 @@ def test_a_flood_cannot_make_the_view_outgrow_its_bound(lab, worker, writes, cou
 
 
 def test_endless_changes_are_rate_limited_and_hold_no_answer_back(lab, as_in_s3, worker, writes):
-    request = lab.request("#" * 100_000)
+    toggled = lab.request()
+    lab.plane.put(item(lab.request("#" * 100_000)))
+    lab.write("questions", f"{'b' * 32} {toggled['cmdId']}".encode())
     for number in range(80):
-        lab.plane.put(item(request | {"name": f"name-{number}"}))
+        lab.plane.put(item(toggled, closed=number % 2 == 0))
         lab.clock.advance(0.25)
         settled(lab, worker)
-    assert sum(writes) <= (60 + 20 + 3) * 64 * limits.KIB
+    assert sum(writes) <= (60 + 20 + 6) * 64 * limits.KIB
     lab.write("questions", NONCE.encode())
     for _ in range(2):
         view = settled(lab, worker)
@@ -134,7 +138,7 @@ def test_an_idle_agent_writes_once_in_six_intervals(lab, worker, writes):
 
 def test_a_question_is_answered_only_after_a_whole_cycle_that_began_later(lab, worker):
     known, unknown = lab.request(), parties.new_id("cmd")
-    lab.plane.put(item(known))
+    lab.plane.put(item(known), item(known) | {"cmdId": unknown})
     worker.settle()
     lab.write("questions", f"{NONCE} {known['cmdId']}\n{'b' * 32} {unknown}\n".encode())
     worker.cycle()
@@ -183,6 +187,14 @@ def test_the_agent_works_on_when_the_view_cannot_be_written(lab, worker):
     lab.clock.advance(30)
     assert settled(lab, worker)
     assert metrics.VIEW_FAILING.collect()[0].samples[0].value == 0
+
+
+def test_no_name_in_the_vault_and_no_bug_of_the_views_fails_the_agent(lab, worker, monkeypatch):
+    lab.write(os.fsdecode(b"pins/caf\xe9"), Customer().pem)
+    assert "caf<U+DCE9>" in settled(lab, worker)["trust"]["warnings"][0]
+    monkeypatch.setattr(Contents, "make", None)
+    refreshed(lab, worker)
+    assert metrics.VIEW_FAILING.collect()[0].samples[0].value == 1
 
 
 def test_no_decision_rests_on_the_view(lab, worker):

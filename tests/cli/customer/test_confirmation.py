@@ -122,3 +122,36 @@ def test_an_answer_that_shows_no_pause_confirms_nothing(desk, monkeypatch):
     views.save(desk.store, desk.appliance, views.view_of(desk.appliance))
     with answering(desk, desk.appliance, trust=views.view_of(desk.appliance)["trust"]):
         assert pause(desk)
+
+
+def test_a_command_that_still_runs_is_not_confirmed_though_it_is_not_listed(desk):
+    views.save(desk.store, desk.appliance, views.view_of(desk.appliance))
+    with answering(desk, desk.appliance, running=[desk.cmd_id]):
+        assert CONFIRMED not in desk.keyturn("revoke", desk.cmd_id).out
+
+
+def test_another_appliance_cannot_confirm_a_rejection(desk):
+    desk.record = desk.view()["record"]
+    desk.appliance = other = parties.Appliance()
+    desk.save_log()
+    views.save(desk.store, other, views.view_of(other))
+    with answering(desk, other):
+        said = desk.keyturn("reject", desk.link, "--yes").out
+    assert (NOT_CONFIRMED in said, CONFIRMED in said) == (True, False)
+
+
+def test_a_second_command_of_the_same_name_cannot_block_a_revocation(desk):
+    first = desk.request
+    desk.ask()
+    commands = [views.listed(first, "running"), views.listed(desk.request)]
+    views.save(desk.store, desk.appliance, views.view_of(desk.appliance, commands=commands))
+    assert "vendor chooses names" in desk.keyturn("revoke", "check").err
+    assert {f"revoked/{first['cmdId']}", f"revoked/{desk.cmd_id}"} <= desk.trust().keys()
+
+
+def test_the_vendors_word_that_a_command_is_cancelled_is_no_promise(desk):
+    request = parties.b64(parties.canonical(desk.request))
+    commands = [views.listed(desk.request, request=request, code="cancelled")]
+    views.save(desk.store, desk.appliance, views.view_of(desk.appliance, commands=commands))
+    said = desk.refused("review", "check", "--wait")
+    assert (f"keyturn revoke {desk.cmd_id}" in said, "will not" in said) == (True, False)

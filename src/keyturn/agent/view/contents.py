@@ -93,9 +93,10 @@ class Contents:
             confinement=self._confinement(),
             commands=[],
             omitted=0,
+            running=list(cycle.executing[: limits.OPEN_COMMANDS]),
             grants=list(self._grants.values()),
             answers=[
-                Answer(nonce=question.nonce, knows_subject=self._knows(question.subject))
+                Answer(nonce=question.nonce, knows_subject=self._knows(question.subject, cycle))
                 for question in answered
             ],
         )
@@ -121,13 +122,23 @@ class Contents:
         }
         return [name for name, is_used in means.items() if is_used]
 
-    def _knows(self, id_: str) -> bool:
+    def _knows(self, id_: str, cycle: CycleResult) -> bool:
+        """Say whether an id is this appliance's. The control plane can offer it any other."""
         if id_.startswith("cmd-"):
-            return bool(self._inbox.current(id_) or self._log.history.find(id_))
+            offer = self._inbox.current(id_)
+            request = offer.request if offer else None
+            is_ours = request and request.command.appliance_id == self._log.appliance_id
+            return bool(is_ours or self._log.history.find(id_))
+        pinned = cycle.trust.pinned if cycle.trust else frozenset()
         offered = (
             each.statement for offer in self._inbox.offers() for each in offer.consents if each
         )
-        is_offered = any(isinstance(each, PreApproval) and each.grant_id == id_ for each in offered)
+        is_offered = any(
+            isinstance(each, PreApproval)
+            and (each.grant_id, each.appliance_id) == (id_, self._log.appliance_id)
+            and each.signer in pinned
+            for each in offered
+        )
         return is_offered or self._log.history.runs[id_] > 0
 
     def _update_grants(self, trust: Trust) -> None:

@@ -71,10 +71,13 @@ class ViewWriter:
         with self._lock:
             if self._has_stopped:
                 return
-            self._read_earlier_view()
-            view = self._contents.make(cycle, self._answered(cycle))
-            if self._is_due(view):
-                self._write(view)
+            try:
+                self._read_earlier_view()
+                view = self._contents.make(cycle, self._answered(cycle))
+                if self._is_due(view):
+                    self._write(view)
+            except Exception as error:  # noqa: BLE001 - a view must never fail the agent's health
+                self._note_failure(f"it could not be made: {type(error).__name__}")
 
     def note_stopped(self) -> None:
         """Say in the view that the agent has stopped, unless another process has written since."""
@@ -117,7 +120,8 @@ class ViewWriter:
         if last is None or now - self._last_tried_at >= view.rewritten_every_seconds:
             return True
         # The rate limit is for what the control plane can cause, and never delays the customer.
-        is_asked = bool(view.answers) and (view.answers != last.answers or bool(self._failure))
+        written = set() if self._failure else {answer.nonce for answer in last.answers}
+        is_asked = any(answer.nonce not in written for answer in view.answers)
         if is_asked or view.trust != last.trust:
             return True
         has_changed = view != last.model_copy(update={"written_at": view.written_at})

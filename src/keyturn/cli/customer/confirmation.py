@@ -44,22 +44,29 @@ def pause() -> Change:
     return Change(effect, what_is_missing, goes_on=True)
 
 
-def revocation(id_: str, *, was_switched_on: bool = False) -> Change:
-    """Describe the revocation of a command or a grant."""
-    if id_.startswith("grant-"):
-        effect = "the grant's commands need approval. One that is already running is not stopped"
-        return Change(effect, lambda _: None, "" if was_switched_on else id_, goes_on=True)
+def grant_revocation(grant_id: str, *, was_switched_on: bool) -> Change:
+    """Describe the revocation of a grant."""
+    effect = "the grant's commands need approval. One that is already running is not stopped"
+    return Change(effect, lambda _: None, "" if was_switched_on else grant_id, goes_on=True)
+
+
+def command_revocation(cmd_ids: Sequence[str], appliance_id: str | None) -> Change:
+    """Describe the revocation of commands.
+
+    Without the appliance that their requests name, the agent is asked whether it knows the first.
+    """
 
     def what_is_missing(view: View) -> str | None:
-        listed = view.find(id_)
-        is_running = listed is not None and listed.stage == "running"
+        if appliance_id not in (None, view.appliance_id):
+            return f"the command is for {appliance_id}, and this is {view.appliance_id}'s vault"
+        is_running = not set(cmd_ids).isdisjoint(view.running)
         return "your agent has read it, and the command has not ended yet" if is_running else None
 
     effect = (
         "the command cannot start, is stopped if it is running, and hands over no more output. "
         "What has already run, or reached the vendor, is not undone"
     )
-    return Change(effect, what_is_missing, id_)
+    return Change(effect, what_is_missing, "" if appliance_id else cmd_ids[0])
 
 
 def unpinning(pin_names: Sequence[str], fingerprints: set[str]) -> Change:
@@ -104,15 +111,14 @@ def report(places: Places, fields: Fields, change: Change, *, patiently: bool = 
     """Ask the agent about a change that is already written, and say what came of it."""
     view, why_not = _ask_within_limit(places, change, patiently)
     fields |= {"confirmed": why_not is None, "whyNotConfirmed": why_not}
-    if why_not:
-        say(f"NOT confirmed: {why_not.removesuffix('.')}.")
+    if view is None or why_not:
+        say(f"NOT confirmed: {str(why_not).removesuffix('.')}.")
         say("Until it is confirmed, assume that your agent goes on as before.")
         say(f"Only for an agent that reads this vault, {change.effect}.")
         return
-    say(f"Your agent has confirmed: {change.effect}.")
-    for command in view.commands if view and change.goes_on else ():
-        if command.stage == "running":
-            say(f"Still running: {command.name}. To stop it: keyturn revoke {command.cmd_id}")
+    say(f"Your agent has confirmed, for {view.install_id}: {change.effect}.")
+    for cmd_id in view.running if change.goes_on else ():
+        say(f"Still running: {view.name_of(cmd_id)}. To stop it: keyturn revoke {cmd_id}")
 
 
 def require(fields: Fields) -> None:
@@ -126,21 +132,29 @@ def _ask_within_limit(
 ) -> tuple[View | None, str | None]:
     """Ask in a thread, so that a call which hangs can be left behind."""
     outcome: list[tuple[View | None, str | None]] = []
+    given_up = threading.Event()
 
     def ask() -> None:
         try:
-            outcome.append(_ask(places, change, patiently))
+            outcome.append(_ask(places, change, patiently, given_up))
         except KeyturnError as error:
             outcome.append((None, f"your agent could not be asked: {error}"))
 
     thread = threading.Thread(target=ask, daemon=True)
     with suppress(KeyboardInterrupt):
         thread.start()
-        thread.join(asking.LONGEST_WAIT_SECONDS)
-    return outcome[0] if outcome else (None, "the wait ended before your agent had answered")
+        thread.join(asking.LONGEST_WAIT_SECONDS - _LAST_SECONDS / 2)
+    if outcome:
+        return outcome[0]
+    given_up.set()
+    with suppress(KeyboardInterrupt):
+        thread.join(_LAST_SECONDS / 2)
+    return None, "the wait ended before your agent had answered"
 
 
-def _ask(places: Places, change: Change, patiently: bool) -> tuple[View | None, str | None]:
+def _ask(
+    places: Places, change: Change, patiently: bool, given_up: threading.Event
+) -> tuple[View | None, str | None]:
     """Return the agent's latest view, and why it does not confirm the change, if it does not."""
     view = places.view
     if isinstance(view, NoView):
@@ -152,7 +166,9 @@ def _ask(places: Places, change: Change, patiently: bool) -> tuple[View | None, 
     def is_enough(latest: View) -> bool:
         return change.what_is_missing(latest) is None
 
-    view, answer = asking.ask(places.vault, places.store, view, seconds, change.subject, is_enough)
+    view, answer = asking.ask(
+        places.vault, places.store, view, seconds, change.subject, is_enough, given_up
+    )
     if answer is None:
         return view, why_unanswered(view, seconds)
     if change.subject and not answer.knows_subject:
@@ -168,6 +184,8 @@ def why_unanswered(view: View, seconds: int) -> str:
     """Say in a clause why an agent may have left a question unanswered."""
     if silence := why_not_alive(view):
         return silence
+    if asking.is_too_slow(view, seconds):
+        return f"your agent reads its vault only every {view.interval_seconds:,} s"
     if view.trust is None:
         return f"your agent cannot read its vault, {view.vault}"
     return (

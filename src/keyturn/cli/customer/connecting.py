@@ -142,6 +142,9 @@ def _check_vault(vault: Vault, store: Store, view: View | None) -> bool:
         return False
     if answer is None:
         why = confirmation.why_unanswered(view, seconds)
+        if asking.is_too_slow(view, seconds):
+            settings.warn(f"it is NOT confirmed that this is your agent's vault: {why}.")
+            return False
         raise Refused(f"nothing was saved, since the vault is NOT confirmed: {why}. {advice}")
     say("Your agent has confirmed that this is its vault.")
     return True

@@ -3,7 +3,6 @@
 import shlex
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
-from dataclasses import replace
 from datetime import UTC, datetime
 
 from keyturn.cli.console import Declined, at_terminal, confirm, note, say
@@ -22,7 +21,7 @@ from keyturn.customer.own_log import OwnLog, find_log
 from keyturn.errors import BadInput, KeyturnError, Refused, Unavailable
 from keyturn.protocol.envelope import Envelope
 from keyturn.protocol.output import LOCAL_BUCKET
-from keyturn.protocol.request import Request
+from keyturn.protocol.request import Command, Request
 from keyturn.protocol.statements import OutputDecision
 
 
@@ -70,8 +69,7 @@ class Dialogue:
         warnings = Standing(self._places, consent, request.command).warnings
         with _offering_revoke(request):
             signed = self._signer.sign(consent, "Reject it?", warnings)
-        self._revoke_and_send(consent.cmd_id, signed.envelope)
-        say(f"Rejected {consent.cmd_id}.")
+        self._revoke_and_send(request.command, signed.envelope, "rejection")
         prune_after(self._places, consent.cmd_id)
 
     def release(self, *, wait: bool) -> None:
@@ -98,13 +96,12 @@ class Dialogue:
                 warnings.append(OLD_VERSIONS_WARNING)
             with _offering_revoke(run.request):
                 signed = self._signer.sign(consent, question, warnings)
-            self._revoke_and_send(cmd_id, signed.envelope)
-            say(f"Withheld the output of {cmd_id}.")
+            self._revoke_and_send(run.request.command, signed.envelope, "withholding")
         else:
             confirm("Revoke the command, so that no output can leave?", yes=self._signer.yes)
             self._revoke(cmd_id)
-            self._have_confirmed(cmd_id)
             say("Nothing was signed, or sent to the vendor.")
+            self._have_confirmed(run.request.command)
         prune_after(self._places, cmd_id)
 
     def grant(self, terms: GrantTerms) -> None:
@@ -196,10 +193,10 @@ class Dialogue:
         with _advising_on_error("`keyturn revoke CMD_ID` and `keyturn pause` need only the vault."):
             return self._channel.read()
 
-    def _revoke_and_send(self, cmd_id: str, consent: Envelope) -> None:
+    def _revoke_and_send(self, command: Command, consent: Envelope, kind: str) -> None:
         """Revoke a command and then send the signed refusal, which the control plane could drop."""
         try:
-            self._revoke(cmd_id)
+            self._revoke(command.cmd_id)
         except Unavailable:
             with _advising_on_error(
                 "The vault could not be written either: your refusal is NOT in force."
@@ -215,8 +212,9 @@ class Dialogue:
                 "command is revoked."
             ):
                 self._channel.send(consent)
+            say(f"Signed the {kind} of {command.cmd_id}, and sent it to the vendor.")
         finally:
-            self._have_confirmed(cmd_id)
+            self._have_confirmed(command)
 
     def _revoke(self, cmd_id: str) -> None:
         trust_changes.revoke(self._vault, cmd_id)
@@ -224,9 +222,8 @@ class Dialogue:
         self._fields |= say_where(self._vault, f"Revoked {cmd_id} in {self._vault.address}")
         warn_if_unused(self._vault)
 
-    def _have_confirmed(self, cmd_id: str) -> None:
-        # The id was not typed, and the control plane may withdraw a command that is rejected.
-        change = replace(confirmation.revocation(cmd_id), subject="")
+    def _have_confirmed(self, command: Command) -> None:
+        change = confirmation.command_revocation([command.cmd_id], command.appliance_id)
         confirmation.report(self._places, self._fields, change)
 
 

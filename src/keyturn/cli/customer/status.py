@@ -83,10 +83,10 @@ def _work_rows(view: "View") -> "Iterator[tuple[str, object]]":
         yield "Confinement", ", ".join(view.confinement) or "NONE"
     waiting = waiting_for_a_person(view)
     yield "Waiting for you", f"{len(waiting):,}, which `keyturn pending` lists" if waiting else 0
+    for cmd_id in view.running:
+        yield "Running", f"{view.name_of(cmd_id)} ({cmd_id})"
     for command in view.commands:
-        if command.stage == "running":
-            yield "Running", f"{command.name} ({command.cmd_id})"
-        elif command.code == "paused" and command not in waiting:
+        if command.code == "paused" and command not in waiting:
             yield "Held by the pause", f"the {command.stage} of {command.name} ({command.cmd_id})"
 
 
@@ -95,11 +95,12 @@ def _as_json(found: "Status", places: Places) -> dict[str, object]:
     reported = view.model_dump() if view else {}
     trust = found.trust.model_dump() if found.trust else {}
     policy = trust.get("policy") or {}
-    running = [each for each in view.commands if each.stage == "running"] if view else []
+    running = [{"cmdId": id_, "name": view.name_of(id_)} for id_ in view.running] if view else []
     as_reported = ("version", "installId", "applianceId", "controlPlane", "tiers", "confinement")
     return {
         "alive": found.is_alive,
         "paused": policy.get("paused", False),
+        "confirmed": found.is_alive and bool(view and view.trust),
         "warnings": found.warnings,
         "lastSeenAt": reported.get("writtenAt"),
         **{name: reported.get(name) for name in as_reported},
@@ -109,5 +110,5 @@ def _as_json(found: "Status", places: Places) -> dict[str, object]:
         "pins": trust.get("pins", []),
         "maxTier": policy.get("maxTier"),
         "quorum": policy.get("quorum"),
-        "running": [{"cmdId": each.cmd_id, "name": each.name} for each in running],
+        "running": running,
     }

@@ -69,7 +69,8 @@ def revoke(
     from keyturn.customer import trust_changes
 
     places = Places(profile, vault, store)
-    id_ = _id_of(which, places)
+    ids, appliance_id = _ids_of(which, places)
+    id_ = ids[0]
     was_switched_on = False
     if id_.startswith("grant-"):
         with suppress(Unavailable):  # Advice must never stand in a revocation's way.
@@ -77,32 +78,48 @@ def revoke(
             was_switched_on = id_ in trust.grants
             if not was_switched_on and id_ not in trust.revoked:
                 settings.warn("no such grant was switched on here. Check `keyturn grants`.")
-    trust_changes.revoke(places.vault, id_)
+    for each in ids:
+        trust_changes.revoke(places.vault, each)
     with reporting(output) as fields:
-        fields["revoked"] = id_
-        fields |= say_where(places.vault, f"Revoked {id_} in {places.vault.address}")
-        change = confirmation.revocation(id_, was_switched_on=was_switched_on)
+        fields |= {"revoked": id_, "alsoRevoked": ids[1:]}
+        fields |= say_where(places.vault, f"Revoked {', '.join(ids)} in {places.vault.address}")
+        if id_.startswith("grant-"):
+            change = confirmation.grant_revocation(id_, was_switched_on=was_switched_on)
+        else:
+            change = confirmation.command_revocation(ids, appliance_id)
         confirmation.report(places, fields, change, patiently=confirm)
+    if id_ != which:
+        settings.warn(
+            "the vendor chooses names, and can hide a request that you have approved. If `approve` "
+            "printed another id, revoke that too."
+        )
     warn_if_unused(places.vault)
     prune_after(places, id_)
     if confirm:
         confirmation.require(fields)
 
 
-def _id_of(which: str, places: Places) -> str:
-    """Return an id as it is, and look a name up in the store."""
+def _ids_of(which: str, places: Places) -> tuple[list[str], str | None]:
+    """Return an id as it is. For a name, return every open command that has it, and its appliance.
+
+    A vendor could otherwise block a stop by giving a second command the same name.
+    """
     from keyturn.customer.links import may_be_link
     from keyturn.customer.own_channel import OwnChannel
     from keyturn.customer.trust_changes import ID_FORM
     from keyturn.protocol.model import is_id
 
     if is_id("cmd", which) or is_id("grant", which):
-        return which
+        return [which], None
     if not which or may_be_link(which):
         raise BadInput(f"nothing was revoked: {ID_FORM}")
     try:
+        view = places.view_if_any
+        if view and (ids := [each.cmd_id for each in view.commands if each.name == which]):
+            return ids, view.appliance_id
         channel = OwnChannel(places.store, places.view, which, _ENTRIES_TO_SEARCH, False)
-        return channel.read().request.command.cmd_id
+        command = channel.read().request.command
+        return [command.cmd_id], command.appliance_id
     except KeyturnError as error:
         raise BadInput(
             f"nothing was revoked: {error} With an ID, the vault is all that is needed: {ID_FORM}"
