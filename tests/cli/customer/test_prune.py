@@ -6,7 +6,7 @@ from contextlib import closing
 
 import pytest
 
-from keyturn.customer import pruning
+from keyturn.customer import asking, pruning
 from keyturn.protocol.keys import SigningKey
 from keyturn.protocol.log import Entry, open_entry
 from keyturn.rules.checkpoint import write_checkpoint
@@ -144,9 +144,11 @@ def test_a_store_that_hangs_does_not_hold_up_a_revocation(desk, monkeypatch):
     rejected(desk)
     ended = threading.Event()
     monkeypatch.setattr(pruning, "_BRIEF_SECONDS", 0)
+    monkeypatch.setattr(asking, "LONGEST_WAIT_SECONDS", 1)
     monkeypatch.setattr(DirectoryStore, "names", lambda *_: ended.wait() and ())
     try:
-        assert "Revoked" in desk.keyturn("revoke", new_id("cmd")).out
+        said = desk.keyturn("revoke", new_id("cmd")).out
+        assert ("Revoked" in said, "NOT confirmed" in said) == (True, True)
     finally:
         ended.set()
 

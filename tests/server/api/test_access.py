@@ -27,6 +27,8 @@ ROUTES = {
     "GET /support/{token}/": LINK,
     "POST /support/{token}": LINK,
     "GET /support/{token}/command": LINK,
+    "GET /support/{token}/request": LINK,
+    "GET /support/{token}/template": LINK,
     "POST /support/{token}/consents": LINK,
     "POST /v1/installs/{installId}/log": AGENT,
     "POST /v1/installs/{installId}/poll": AGENT,

@@ -112,7 +112,9 @@ def test_a_quorum_counts_each_pinned_key_once_and_is_never_invented(reader):
         reader.site.consent(reader.request, key.approve(reader.request, reason=reason))
     assert re.search("You have 1 signature: .* not reported how many", text_of(reader.page()))
     entries = {"pins/a": first.pem, "pins/b": second.pem, "policy": b'{"quorum":{"ReadOnly":2}}'}
-    (report := Findings(*reader.addresses.values())).publish(0, read_trust(entries), {}, Backlog())
+    (report := Findings(*reader.addresses.values())).publish(
+        0, read_trust(entries), {}, [], Backlog()
+    )
     reader.site.poll(status=report.status().model_dump())
     assert "1 of 2 signatures" in text_of(reader.page())
 
