@@ -11,7 +11,7 @@ OUTPUT_QUIET, or STOP if output still flows.
 
 The two may be of different releases. The first release passes over an unknown field in an answer or
 a job, but not in a confinement or an ending. So a runner says what it can do in its answer, and an
-agent in its job.
+agent in its job. A job with a network list goes only to a runner whose answer has `enforcesList`.
 """
 
 import json
@@ -21,7 +21,7 @@ import socket
 import time
 from base64 import b64decode, b64encode
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal
 
@@ -50,6 +50,11 @@ class Job:
     files: Mapping[str, bytes]  # By path, relative to the command's HOME.
     timeout_seconds: int
     interpreter: tuple[str, ...] = ()  # A program and its arguments. Empty means plain bash.
+    # Where it may connect, each entry in `Destination`'s text form. None means anywhere.
+    network: tuple[str, ...] | None = None
+    # The customer's own HTTPS_PROXY and the like, for a job with a list. Unlike `env`, it must
+    # hold nothing that the vendor chose.
+    proxy_env: Mapping[str, str] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, repr=False)
@@ -62,6 +67,25 @@ class ReceivedJob:
     agent_times_children: bool  # Whether the agent understands CHILDREN_REMAIN.
 
 
+@dataclass(frozen=True, repr=False)  # The script chooses its text, so no log may show it.
+class ConnectionRecord:
+    """Where a command with a network list tried to connect, and how often.
+
+    A destination is `HOST:PORT`, or a bare name for a refused look-up, in printable ASCII.
+    """
+
+    allowed: tuple[tuple[str, int], ...]  # Whether or not the host then answered.
+    refused: tuple[tuple[str, int], ...]
+    omitted: int  # Attempts of either kind for whose destination there was no more room.
+
+    @classmethod
+    def from_message(cls, message: Message) -> "ConnectionRecord":
+        """Read a record that was sent as its `vars`."""
+        allowed = tuple((text, count) for text, count in message["allowed"])
+        refused = tuple((text, count) for text, count in message["refused"])
+        return cls(allowed, refused, message["omitted"])
+
+
 @dataclass(frozen=True)
 class Ending:
     """How a command ended. `lost` means that the runner or the agent went away meanwhile."""
@@ -70,6 +94,7 @@ class Ending:
     exit_code: int  # 128 + n after signal n, and -1 where there is none.
     reason: str = ""
     truncated: bool = False  # It exited, and its children were killed before its output ended.
+    connections: ConnectionRecord | None = None  # None with no list, or if the record was lost.
 
 
 @dataclass(frozen=True)
@@ -95,6 +120,8 @@ def send_job(
         "hidden": [_portable(path) for path in hidden],
         "readOnly": [_portable(path) for path in read_only],
     }
+    if job.network is not None:
+        message |= {"network": job.network, "proxyEnv": dict(job.proxy_env)}
     send(channel, message)
 
 
@@ -102,17 +129,33 @@ def receive_job(channel: socket.socket) -> ReceivedJob:
     """Read what `send_job` sent."""
     message = receive(channel)
     files = {name: b64decode(content) for name, content in message["files"].items()}
-    interpreter = tuple(message.get("interpreter", ()))
-    job = Job(b64decode(message["body"]), message["env"], files, message["timeout"], interpreter)
+    job = Job(
+        b64decode(message["body"]),
+        message["env"],
+        files,
+        message["timeout"],
+        interpreter=tuple(message.get("interpreter", ())),
+        network=tuple(message["network"]) if "network" in message else None,
+        proxy_env=message.get("proxyEnv", {}),
+    )
     return ReceivedJob(job, message["hidden"], message["readOnly"], "timesChildren" in message)
 
 
 def send_ending(channel: socket.socket, ending: Ending) -> None:
-    """Send an ending. `truncated` goes only if it is set, which it never is for an older agent."""
-    message = dict(vars(ending))
-    if not ending.truncated:
-        del message["truncated"]
+    """Send an ending. The newer fields go only if set, which they never are for an older agent."""
+    message: Message = {"kind": ending.kind, "exit_code": ending.exit_code, "reason": ending.reason}
+    if ending.truncated:
+        message["truncated"] = True
+    if ending.connections:
+        message["connections"] = vars(ending.connections)
     send(channel, message)
+
+
+def read_ending(message: Message) -> Ending:
+    """Read what `send_ending` sent."""
+    if "connections" in message:
+        message = message | {"connections": ConnectionRecord.from_message(message["connections"])}
+    return Ending(**message)
 
 
 def _portable(path: Path) -> str:

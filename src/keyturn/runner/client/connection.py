@@ -18,12 +18,20 @@ from keyturn.runner import messages
 from keyturn.runner.caps import Caps
 from keyturn.runner.client import launch
 from keyturn.runner.client.running_job import RunningJob, output_pipe
-from keyturn.runner.messages import ANSWER_SECONDS, Confinement, Ending, Job, Message
+from keyturn.runner.messages import (
+    ANSWER_SECONDS,
+    Confinement,
+    ConnectionRecord,
+    Ending,
+    Job,
+    Message,
+)
 from keyturn.runner.sandbox import landlock, protected_paths
 
 __all__ = [
     "Caps",
     "Confinement",
+    "ConnectionRecord",
     "Ending",
     "Job",
     "NoRoomToWork",
@@ -33,6 +41,8 @@ __all__ = [
 ]
 
 _DEFAULT_CAPS = Caps()
+_NOT_DESCRIBED = "the runner has not said whether it can enforce a network list: check that it runs"
+_TOO_OLD = "the runner is too old to enforce a network list: upgrade it to the agent's version"
 
 
 class RunnerUnavailable(Unavailable):
@@ -65,6 +75,7 @@ class Runner:
         self._described: Confinement | None = None
         self._work_space: tuple[int, int] | None = None
         self._obeys_interpreter_line = False
+        self._network_problem: str | None = _NOT_DESCRIBED
         self._closed = False
 
     @classmethod
@@ -90,6 +101,13 @@ class Runner:
         """Say whether the runner that was last described can run a job's interpreter."""
         return self._obeys_interpreter_line
 
+    def network_problem(self) -> str | None:
+        """Return why the runner last described cannot enforce a network list, or None if it can.
+
+        It is one sentence with the cause and the next step, in lower case and with no full stop.
+        """
+        return self._network_problem
+
     def describe(self) -> Confinement:
         """Ask how the next command will be confined. Raises RunnerUnavailable, or NoRoomToWork."""
         self._work_space = None
@@ -99,6 +117,7 @@ class Runner:
             confinement = Confinement(**answer["confinement"])
             self._described = confinement
             self._obeys_interpreter_line = "takesInterpreter" in answer
+            self._network_problem = _network_problem(answer)
             if answer.get("workSpace"):
                 free, total = answer["workSpace"]
                 self._work_space = (free, total)
@@ -134,6 +153,8 @@ class Runner:
                     f"the script's first line asks for {' '.join(job.interpreter)!r:.200}, and the "
                     "runner is too old to obey it. Upgrade the runner to the agent's version."
                 )
+            if job.network is not None and (problem := _network_problem(answer)):
+                raise RunnerUnavailable(f"{problem}.")
             # If this fails, the job did not arrive whole, and a part of one is never run.
             messages.send_job(channel, job, self._hidden, protected_paths.installation())
             close_on_failure.pop_all()
@@ -200,6 +221,10 @@ class Runner:
         except (Refused, ValueError) as error:
             reason = str(error).removesuffix(".")
             raise RunnerUnavailable(f"the runner{where} can start no command: {reason}.") from None
+
+
+def _network_problem(answer: Message) -> str | None:
+    return None if answer.get("enforcesList") else answer.get("networkProblem", _TOO_OLD)
 
 
 def _start_child(caps: Caps, quiet: bool) -> tuple[socket.socket, subprocess.Popen[bytes]]:

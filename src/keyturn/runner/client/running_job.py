@@ -72,7 +72,7 @@ class RunningJob:
                 if message == messages.CHILDREN_REMAIN:
                     time_was_up = self._read_last_output(sinks)
                 else:
-                    ending = Ending(**message)
+                    ending = messages.read_ending(message)
             elif time.monotonic() > self._deadline:
                 break
         # Once only: it empties a pipe, and a writer that got away must not hold us here.

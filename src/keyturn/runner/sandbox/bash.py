@@ -93,6 +93,8 @@ def _become_bash(config: SandboxConfig, assignment: Assignment, reports: socket.
     channel.settimeout(messages.ANSWER_SECONDS)
     received = messages.receive_job(channel)
     job = received.job
+    if job.network is not None:
+        raise Refused("this runner cannot enforce a network list")
     script, home = workspace.fill(assignment.workspace, job, assignment.uid)
     environment = _environment(config, home, job)
     if config.nss_wrapper:
