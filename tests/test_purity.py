@@ -23,7 +23,7 @@ def impurities(source):
                 yield name
 
 
-@pytest.mark.parametrize("package", ["protocol", "rules", "audit"])
+@pytest.mark.parametrize("package", ["protocol", "rules", "redaction", "audit"])
 def test_a_pure_package_reads_no_clock_and_opens_no_file(package):
     paths = list((Path(keyturn.__file__).parent / package).rglob("*.py"))
     assert paths

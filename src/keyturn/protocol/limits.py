@@ -48,5 +48,11 @@ NEW_REQUEST_STEPS = 2**25
 # In one pattern. RE2's time to compile grows with their square, to minutes for 3 KiB of `a{0,999}`.
 OPTIONAL_REPEATS = 4096
 
+# The customer's patterns for redaction. Each is one more pass over all output.
+REDACT_PATTERNS = 16
+REDACT_PATTERN_BYTES = 1 * KIB
+# RE2's program size, which is the most steps that a search takes for each byte.
+REDACT_PATTERN_PROGRAM = 4096
+
 HEARTBEAT_SECONDS = 5
 SILENCE_SECONDS = 20

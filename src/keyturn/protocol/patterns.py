@@ -1,6 +1,7 @@
-"""RE2 patterns, which must match a whole value."""
+"""RE2 patterns: those that must match a whole value, and those that redaction searches for."""
 
 import re
+from itertools import product
 from typing import Any
 
 import re2
@@ -14,6 +15,8 @@ _UNICODE = re.compile(r"\\[pP]|\(\?[-msU]*+i")
 _UNICODE_BYTE_STEPS = 2048
 # Escapes and the openings of groups are matched only to be passed over.
 _OPTIONAL = re.compile(r"\\.|\(\?|(\?|\(\||\|\))|\{([0-9]{1,4}),([0-9]{1,4})\}")
+# All that `^`, `$` and `\b` can tell apart on one side of a position.
+_NEIGHBOURS = (b"", b"\n", b"a", b" ")
 
 
 def check(pattern: str) -> None:
@@ -54,6 +57,29 @@ def literal(value: str) -> str:
     return "".join("\\" + char if char in r"\.+*?()|[]{}^$" else char for char in value)
 
 
+def check_redaction_pattern(text: str) -> None:
+    """Raise Malformed unless output can be searched for this pattern.
+
+    The cause never quotes the pattern, which may itself be secret.
+    """
+    if len(to_utf8(text)) > limits.REDACT_PATTERN_BYTES:
+        raise Malformed(f"too long a pattern (over {limits.REDACT_PATTERN_BYTES:,} bytes)")
+    compiled = compile_redaction_pattern(text)
+    if compiled.programsize > limits.REDACT_PATTERN_PROGRAM:
+        raise Malformed("too large a pattern (use smaller counts, or fewer Unicode classes)")
+    # Such a pattern matches at every byte, and each match costs time.
+    for before, after in product(_NEIGHBOURS, repeat=2):
+        if compiled.fullmatch(before + after, len(before), len(before)):
+            raise Malformed("a pattern that can match empty text (use + in the place of *)")
+
+
+def compile_redaction_pattern(text: str) -> Any:
+    """Compile a pattern to search bytes with, in which `^` and `$` match at each line."""
+    # Alone first, since `(?m)*` is a pattern and `*` is not.
+    _compile(text, secret=True)
+    return _compile(f"(?m){text}", secret=True)
+
+
 def _optional_repeats(pattern: str) -> int:
     """Count the optional repeats: one for `a?` or `(a|)`, and 7 for `a{2,9}`."""
     return sum(
@@ -62,7 +88,7 @@ def _optional_repeats(pattern: str) -> int:
     )
 
 
-def _compile(pattern: str) -> Any:
+def _compile(pattern: str, *, secret: bool = False) -> Any:
     if _optional_repeats(pattern) > limits.OPTIONAL_REPEATS:
         raise Malformed(f"too large a pattern (over {limits.OPTIONAL_REPEATS:,} optional repeats)")
     options = re2.Options()
@@ -72,6 +98,9 @@ def _compile(pattern: str) -> Any:
         return re2.compile(to_utf8(pattern), options)
     except re2.error as error:
         cause = error.args[0].decode(errors="replace")[:100]
+        if secret:
+            # RE2 quotes the pattern after a colon.
+            cause = cause.partition(":")[0]
         raise Malformed(f"not an RE2 pattern ({cause})") from None
     finally:
         # A compiled pattern can hold 8 MiB, and the library would keep 128 of them.
