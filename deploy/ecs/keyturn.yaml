@@ -993,6 +993,13 @@ Outputs:
     Value: !Sub >-
       keyturn connect --store 's3://${Bucket}/${InstallId}?region=${AWS::Region}'
       --vault 'ssm:///keyturn/${InstallId}?region=${AWS::Region}'
+  HowToLimitWhatLeaves:
+    Description: >-
+      Recommended, after HowToConnect. Commands then reach only the hosts that you list, and secrets
+      in their output are masked. This list holds only ECS's API; add what your vendor's scripts need
+    Value: !Sub >-
+      keyturn policy set --redact on
+      --network ReadOnly=ecs.${AWS::Region}.${AWS::URLSuffix}:443
   Vault:
     Description: KEYTURN_VAULT
     Value: !Sub

@@ -6,7 +6,7 @@ from time import time
 
 import pytest
 
-from keyturn.agent import doctor
+from keyturn.agent.doctor import checks
 from keyturn.runner.client.connection import Confinement, Runner
 from keyturn.vault import VaultUnavailable
 from keyturn.vault.directory import DirectoryVault
@@ -21,7 +21,7 @@ from tests.support.stepped import Lab
 def examine(rig):
     def findings(**flags):
         given = {name.removeprefix("KEYTURN_").lower(): text for name, text in rig.env.items()}
-        found = doctor.examine(given | {"allow_unconfined": "1"} | flags)
+        found = checks.examine(given | {"allow_unconfined": "1"} | flags)
         return [f"{each.level} {each.check}: {each.message}" for each in found]
 
     return findings
@@ -38,7 +38,8 @@ def test_a_sound_install_passes_and_nothing_is_changed(rig):
     report = json.loads(done.out)
     assert (report["ok"], done.err, files_in(rig)) == (True, "", before)
     assert [*dict.fromkeys(finding["check"] for finding in report["findings"])] == [
-        *("settings", "vault", "trust", "store", "control plane", "clock", "confinement", "tiers")
+        *("settings", "vault", "trust", "store", "control plane", "clock", "confinement", "tiers"),
+        *("network", "redaction"),
     ]
 
 
@@ -115,7 +116,7 @@ def test_a_failure_of_tls_is_shown_with_its_reason(examine, tmp_path, monkeypatc
 
 
 def test_an_identity_under_the_accounts_default_key_is_a_warning(examine, monkeypatch):
-    monkeypatch.setattr(doctor, "open_vault", lambda *_: DirectoryVault(Path("/dev/null/none")))
+    monkeypatch.setattr(checks, "open_vault", lambda *_: DirectoryVault(Path("/dev/null/none")))
     monkeypatch.setattr(DirectoryVault, "read_identity", lambda _: None)
     warned = "warn vault: KEYTURN_KMS_KEY is not set"
     assert warned in "\n".join(examine(vault="ssm:///keyturn"))

@@ -1,6 +1,6 @@
 import pytest
 
-from keyturn.agent.doctor_kube import examine_clusters
+from keyturn.agent.doctor.kube import examine_clusters
 from keyturn.agent.settings import load_settings
 from tests.support.agent import REQUIRED
 

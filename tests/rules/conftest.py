@@ -19,6 +19,7 @@ class World:
         self.appliance = parties.Appliance()
         self.trust = {}
         self.tiers = {"ReadOnly", "ReadWrite", "Admin"}
+        self.can_enforce_network = True
         self.customer = self.pin()
         self.request = self.new_request()
 
@@ -73,7 +74,8 @@ class World:
         for seq in range(len(self.appliance.entries)):
             history.apply(self.logged(seq))
         trust, tiers = read_trust(self.trust), frozenset(self.tiers)
-        return Situation(parties.INSTALL, self.appliance.id, history, trust, tiers, self.now)
+        known = (parties.INSTALL, self.appliance.id, history, trust, tiers, self.now)
+        return Situation(*known, self.can_enforce_network)
 
     def offer(self, *consents, **fields):
         return read_offer(parties.item(self.request, *consents) | fields)

@@ -19,6 +19,8 @@ def test_a_sound_vault_is_summed_up_with_no_warning(world):
         "paused": True,
         "maxTier": "Admin",
         "quorum": {"ReadOnly": 1, "ReadWrite": 1, "Admin": 2},
+        "network": None,
+        "redact": None,
     }
     assert (len(found.pins), found.warnings) == (2, [])
 

@@ -67,6 +67,6 @@ def test_a_command_with_a_result_has_no_permit(world):
     assert permit_start(world.logged(1), False, world.situation()) == "awaiting-approval"
 
 
-def test_nothing_else_makes_a_permit(approved):
+def test_nothing_else_makes_a_permit(world, approved):
     with pytest.raises(TypeError, match="only permit_start"):
-        Permit(approved.request, object())
+        Permit(approved.request, world.situation().trust.policy, object())

@@ -69,6 +69,7 @@ class RecordingRunner:
 
     def __init__(self):
         self.jobs, self.waiting, self.up = [], [], True
+        self.why_no_list, self.connections = None, None
 
     def describe(self):
         if not self.up:
@@ -81,9 +82,12 @@ class RecordingRunner:
     def obeys_interpreter_line(self):
         return True
 
+    def network_problem(self):
+        return self.why_no_list
+
     def start(self, job):
         self.jobs.append(job)
-        return _Run(job.body, self.waiting)
+        return _Run(job.body, self.waiting, self.connections)
 
     def finish(self):
         for run in list(self.waiting):
@@ -91,9 +95,9 @@ class RecordingRunner:
 
 
 class _Run:
-    def __init__(self, body, waiting):
+    def __init__(self, body, waiting, connections):
         self._body, self._waiting = body, waiting
-        self._ending, self._ended = Ending("exited", 0), threading.Event()
+        self._ending, self._ended = Ending("exited", 0, connections=connections), threading.Event()
 
     def collect(self, stdout, stderr):
         stdout(self._body)

@@ -16,6 +16,7 @@ from keyturn.agent.decide.trust_reader import TrustReader
 from keyturn.agent.execute.capture import OutputStore
 from keyturn.agent.execute.credentials import Credentials
 from keyturn.agent.execute.pool import Pool
+from keyturn.agent.execute.run_notes import RunNotes
 from keyturn.agent.identity import Identity
 from keyturn.agent.log.chain import Log
 from keyturn.agent.log.checkpoints import Checkpoints
@@ -91,6 +92,7 @@ def assemble(
         outside.runner,
         credentials,
         output_store,
+        RunNotes(store, identity.key),
         settings.workers,
         settings.variables_for_commands(),
         clock,
@@ -122,7 +124,9 @@ def assemble(
     log.subscribe(on_entry)
 
     trust_entries = TrustEntries(outside.vault, clock, settings.interval)
-    trust_reader = TrustReader(trust_entries, log, clock, credentials.allowed_tiers)
+    trust_reader = TrustReader(
+        trust_entries, log, clock, credentials.allowed_tiers, pool.network_problem
+    )
     starts = Starts(inbox, log, trust_reader, pool, clock)
     cycle = Cycle(
         inbox=inbox,

@@ -81,7 +81,7 @@ def run(**given: Any) -> None:
 def doctor(output: OutputOption = Format.TEXT, **given: Any) -> None:
     """Check the agent's settings and surroundings, and say how to mend what is wrong."""
     from keyturn import logs
-    from keyturn.agent.doctor import examine
+    from keyturn.agent.doctor.checks import examine
 
     # Otherwise what a check logs would go to standard output, in among the findings.
     logs.configure()

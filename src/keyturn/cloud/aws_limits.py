@@ -11,3 +11,6 @@ OLD_VERSIONS_WARNING = (
     "A bucket with versioning or Object Lock keeps deleted output as an old version, until the "
     "bucket's own rules remove it."
 )
+
+SSM_PARAMETER_BYTES = 4096
+"""The most that a parameter of the standard tier holds."""

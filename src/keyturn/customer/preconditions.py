@@ -11,6 +11,7 @@ from keyturn.customer.own_log import OwnLog
 from keyturn.errors import Refused
 from keyturn.protocol import names
 from keyturn.protocol.encoding import format_time
+from keyturn.protocol.policy import ANYWHERE, Policy
 from keyturn.protocol.request import Command, Request, Tier
 from keyturn.protocol.statements import (
     Approval,
@@ -21,7 +22,7 @@ from keyturn.protocol.statements import (
     PreApproval,
 )
 from keyturn.protocol.view import View
-from keyturn.rules.advice import quorum_warnings
+from keyturn.rules.advice import network_warnings, quorum_warnings, unenforceable_warning
 from keyturn.rules.consents import is_reject, meets_constraints
 from keyturn.rules.trust import Trust
 
@@ -116,6 +117,8 @@ def warnings(trust: Trust, consent: Consent, command: Command, view: View | None
         and command.template.timeout_seconds > aws_limits.SESSION_SECONDS
     ):
         yield aws_limits.SESSION_WARNING
+    if lets_it_run and trust.policy:
+        yield from _network_warnings(trust.policy, tier, view)
     if view and (silence := why_not_alive(view)):
         yield f"{silence}. It acts on this only once it runs."
     if isinstance(consent, PreApproval):
@@ -138,6 +141,13 @@ def _policy_warnings(trust: Trust, tier: Tier) -> Iterator[str]:
     if quorum > 1:
         yield f"your policy needs signatures from {quorum} keys for {tier}. This is one."
     yield from quorum_warnings(policy, len(trust.pinned))
+
+
+def _network_warnings(policy: Policy, tier: Tier, view: View | None) -> Iterator[str]:
+    yield from network_warnings(policy, tier)
+    has_list = policy.reach(tier) != ANYWHERE
+    if has_list and view and (warning := unenforceable_warning(policy, view.network_problem)):
+        yield warning
 
 
 def _by(approval: Approval) -> str:

@@ -1,17 +1,19 @@
 """Reading a command's output from the customer's own store, checked against the log."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 
 from keyturn import files
 from keyturn.audit.one_entry import is_blob_of
+from keyturn.customer.likely_secrets import LikelySecrets, SecretSearch
 from keyturn.errors import BadInput, Refused
 from keyturn.protocol import limits, names
 from keyturn.protocol.encoding import digest
 from keyturn.protocol.output import Blob, BlobMismatch, Payloads, Stream, read_payloads
+from keyturn.protocol.run_note import RunNote, read_run_note
 from keyturn.protocol.statements import OutputIntegrity
 from keyturn.store import Missing, Store
 
@@ -36,6 +38,7 @@ class StreamExcerpt:
     stream: Stream
     size: int
     start: bytes
+    likely_secrets: LikelySecrets
 
     @property
     def unseen(self) -> int:
@@ -58,6 +61,13 @@ def load_payloads(store: Store, integrity: OutputIntegrity) -> Payloads:
     return payloads
 
 
+def load_note(store: Store, integrity: OutputIntegrity) -> RunNote | None:
+    """Return the run's note, or None if it has none. Raises Malformed if it does not verify."""
+    name = names.run_note(integrity.cmd_id, integrity.output_sha256)
+    data = store.read(name, limits.RUN_NOTE_BYTES)
+    return None if data is None else read_run_note(data, integrity)
+
+
 def is_removed(store: Store, payloads: Payloads) -> bool:
     """Say whether neither stream is in the store any more."""
     return all(store.read(blob.name, 0) is None for blob in payloads.blobs().values())
@@ -65,32 +75,38 @@ def is_removed(store: Store, payloads: Payloads) -> bool:
 
 def read_excerpts(store: Store, payloads: Payloads) -> list[StreamExcerpt]:
     """Return the start of each stream, once the whole of both has matched its digest."""
-    excerpts = []
-    for stream, blob in payloads.blobs().items():
-        start = b""
-        for chunk in _checked(store, blob):
-            start += chunk[: SHOWN_BYTES - len(start)]
-        excerpts.append(StreamExcerpt(stream, blob.size, start))
-    return excerpts
+    return [_read(store, stream, blob) for stream, blob in payloads.blobs().items()]
 
 
-def save(store: Store, payloads: Payloads, folder: Path) -> list[Path]:
+def save(store: Store, payloads: Payloads, folder: Path) -> list[StreamExcerpt]:
     """Write both streams to `folder`. Neither file gets its name until both have matched."""
-    blobs = {folder / stream: blob for stream, blob in payloads.blobs().items()}
-    if taken := [path for path in blobs if os.path.lexists(path)]:
+    blobs = payloads.blobs()
+    if taken := [folder / stream for stream in blobs if os.path.lexists(folder / stream)]:
         raise BadInput(f"{taken[0]} exists, and is left as it is. Give --save a new folder.")
     try:
         files.make_directories(folder)
         with ExitStack() as stack:
-            staged = {path: stack.enter_context(files.staged(folder)) for path in blobs}
-            for path, blob in blobs.items():
-                for chunk in _checked(store, blob):
-                    staged[path].write(chunk)
-            for path, file in staged.items():
-                file.replace(path)
+            staged = {stream: stack.enter_context(files.staged(folder)) for stream in blobs}
+            excerpts = [_read(store, name, blobs[name], staged[name].write) for name in blobs]
+            for stream, file in staged.items():
+                file.replace(folder / stream)
     except OSError as error:
         raise BadInput(f"cannot write in {folder}: {error.strerror}. Check --save.") from None
-    return list(blobs)
+    return excerpts
+
+
+def _read(
+    store: Store, stream: Stream, blob: Blob, copy: Callable[[bytes], object] | None = None
+) -> StreamExcerpt:
+    """Read one whole stream, and give each chunk to `copy` too."""
+    start = b""
+    search = SecretSearch()
+    for chunk in _checked(store, blob):
+        start += chunk[: SHOWN_BYTES - len(start)]
+        search.feed(chunk)
+        if copy:
+            copy(chunk)
+    return StreamExcerpt(stream, blob.size, start, search.finish(start))
 
 
 def _checked(store: Store, blob: Blob) -> Iterator[bytes]:

@@ -10,7 +10,7 @@ from keyturn.customer.agent_view import NoView, find_view, why_not_alive
 from keyturn.customer.asking import usual_wait, wait_for_view
 from keyturn.errors import Unavailable
 from keyturn.protocol.view import TrustInForce, View
-from keyturn.rules.advice import in_force
+from keyturn.rules.advice import in_force, unenforceable_warning
 from keyturn.rules.trust import read_trust
 from keyturn.store import Store
 from keyturn.vault import Vault
@@ -79,5 +79,8 @@ def _about_the_agent(store: Store, view: View) -> Iterator[str]:
                 )
     for problem in view.problems:
         yield f"your agent is not ready ({problem}). Its log says why."
+    policy = view.trust.policy if view.trust else None
+    if policy and (warning := unenforceable_warning(policy, view.network_problem)):
+        yield warning
     if view.confinement == []:
         yield "commands run unconfined, so one could read the agent's key."

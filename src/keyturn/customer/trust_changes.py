@@ -3,8 +3,9 @@
 import json
 from typing import Any, cast
 
+from keyturn.cloud.aws_limits import SSM_PARAMETER_BYTES
 from keyturn.errors import BadInput, Refused
-from keyturn.protocol import names
+from keyturn.protocol import limits, names
 from keyturn.protocol.encoding import Malformed, load_json
 from keyturn.protocol.envelope import Signed
 from keyturn.protocol.model import is_id
@@ -57,4 +58,19 @@ def read_policy_fields(vault: Vault) -> dict[str, Any]:
 
 def write_policy(vault: Vault, fields: dict[str, Any]) -> None:
     """Replace the policy."""
-    vault.write_trust(names.POLICY, f"{json.dumps(fields)}\n".encode())
+    vault.write_trust(names.POLICY, _as_stored(fields))
+
+
+def check_policy_fits(vault: Vault, fields: dict[str, Any]) -> None:
+    """Raise BadInput unless the vault has room for this policy, and for a later pause in it."""
+    limit = SSM_PARAMETER_BYTES if vault.address.startswith("ssm://") else limits.VAULT_ENTRY_BYTES
+    size = len(_as_stored(fields | {"paused": False}))
+    if size > limit:
+        raise BadInput(
+            f"that policy takes {size:,} bytes, and {vault.address} holds {limit:,}. "
+            "Use a wildcard or a network in the place of several hosts, or shorter patterns."
+        )
+
+
+def _as_stored(fields: dict[str, Any]) -> bytes:
+    return f"{json.dumps(fields)}\n".encode()

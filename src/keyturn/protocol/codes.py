@@ -25,6 +25,7 @@ class Code(StrEnum):
     BAD_POLICY = "bad-policy"
     PAUSED = "paused"
     TIER_DENIED = "tier-denied"
+    NETWORK_UNENFORCEABLE = "network-unenforceable"
     AWAITING_APPROVAL = "awaiting-approval"
     AWAITING_RELEASE = "awaiting-release"
     # Why output can never reach the vendor.
@@ -66,6 +67,10 @@ _WORDS: dict[str, str] = {
     Code.TIER_DENIED: (
         "The customer does not allow this tier. Ask for a lower tier, or for the customer to "
         "allow this one."
+    ),
+    Code.NETWORK_UNENFORCEABLE: (
+        "The customer has set a network list that the agent cannot enforce, so the command does "
+        "not start. `keyturn status` tells the customer why."
     ),
     Code.AWAITING_APPROVAL: "Waiting for the customer to approve the command.",
     Code.AWAITING_RELEASE: "The command has run. Waiting for the customer to release the output.",

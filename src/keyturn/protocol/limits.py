@@ -26,6 +26,7 @@ RECORD_BYTES = 16 * MIB
 URL_CHARACTERS = 8 * KIB
 PAYLOADS_BYTES = 32 * KIB
 VAULT_ENTRY_BYTES = 16 * KIB
+RUN_NOTE_BYTES = 512 * KIB
 
 VIEW_BYTES = 1 * MIB
 # Of those that await approval, and again of those in the log.
@@ -47,6 +48,8 @@ MATCH_STEPS = 2**28
 NEW_REQUEST_STEPS = 2**25
 # In one pattern. RE2's time to compile grows with their square, to minutes for 3 KiB of `a{0,999}`.
 OPTIONAL_REPEATS = 4096
+
+DESTINATIONS = 256  # In one tier's network list.
 
 # The customer's patterns for redaction. Each is one more pass over all output.
 REDACT_PATTERNS = 16

@@ -49,3 +49,8 @@ def output_folder(cmd_id: str) -> str:
 def review_file(cmd_id: str, output_sha256: str) -> str:
     """Name the file that holds the two payloads, joined, for the customer to read."""
     return output_folder(cmd_id) + output_sha256
+
+
+def run_note(cmd_id: str, output_sha256: str) -> str:
+    """Name the note that says where that run connected, and what was masked."""
+    return review_file(cmd_id, output_sha256) + ".note"

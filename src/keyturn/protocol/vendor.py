@@ -120,6 +120,7 @@ class AgentStatus(Message):
     quorum: dict[str, int] | None = None
     features: list[str] | None = Field(default=None, exclude_if=is_none)
     credentials: dict[str, list[str]] | None = Field(default=None, exclude_if=is_none)
+    network: dict[str, str] | None = Field(default=None, exclude_if=is_none)
     vault_region: str | None = Field(default=None, exclude_if=is_none)
     vault_context: str | None = Field(default=None, exclude_if=is_none)
     store_region: str | None = Field(default=None, exclude_if=is_none)

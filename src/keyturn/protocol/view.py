@@ -6,10 +6,11 @@ The agent signs it and keeps it in the customer's store. No decision of the agen
 from datetime import datetime, timedelta
 from typing import Literal
 
+from pydantic import Field
+
 from keyturn.protocol import limits
-from keyturn.protocol.encoding import Malformed
 from keyturn.protocol.envelope import Envelope
-from keyturn.protocol.keys import SigningKey, public_key
+from keyturn.protocol.keys import SigningKey
 from keyturn.protocol.model import (
     ApplianceId,
     Base64,
@@ -21,16 +22,23 @@ from keyturn.protocol.model import (
     Message,
     Time,
 )
+from keyturn.protocol.policy import ANYWHERE, Reach
 from keyturn.protocol.request import Tier
+from keyturn.protocol.store_note import StoreNote, read_note, write_note
 from keyturn.protocol.wire import Pin
 
-# Signed with the rest, so that no statement or checkpoint can pass for a view.
 _FORMAT = b"keyturn view 1\n"
-_SIGNATURE_BYTES = 64
 # For the write itself, and for two clocks that differ a little.
 _MARGIN = timedelta(seconds=10)
 
 Stage = Literal["approval", "running", "release"]
+
+
+class RedactionInForce(Message):
+    """The policy's `redact`, as the agent reads it."""
+
+    builtin: bool
+    patterns: Items[str]
 
 
 class PolicyInForce(Message):
@@ -39,6 +47,12 @@ class PolicyInForce(Message):
     paused: bool
     max_tier: Tier
     quorum: dict[Tier, Count]
+    network: dict[Tier, Reach] | None = None
+    redact: RedactionInForce | None = None
+
+    def reach(self, tier: Tier) -> Reach:
+        """Return where this tier can connect."""
+        return ANYWHERE if self.network is None else self.network.get(tier, [])
 
 
 class TrustInForce(Message):
@@ -93,12 +107,11 @@ class Answer(Message):
     """Whether the id in the question is in its log, or is offered for this appliance."""
 
 
-class View(Message):
+class View(StoreNote):
     """What the agent sees. All of it is the agent's own word, but for the requests' text."""
 
     install_id: InstallId
     appliance_id: ApplianceId
-    signer_key: str
     worker: str
     version: str
     written_at: Time
@@ -115,6 +128,10 @@ class View(Message):
     tiers: dict[Tier, TierAccess]
     confinement: Items[str] | None
     """Each thing that confines a command. None while the runner has not said."""
+    policy_fields: Items[str] = Field(default_factory=list)
+    """The fields of a policy that this agent knows. Any other would make it run nothing."""
+    network_problem: str | None = None
+    """Why the runner cannot enforce a network list, whether or not one is set."""
     commands: Items[OpenCommand]
     omitted: Count
     """How many open commands there was no room for."""
@@ -122,11 +139,6 @@ class View(Message):
     """Each command that is approved and has no result, whether or not `commands` has it."""
     grants: Items[KnownGrant]
     answers: Items[Answer]
-
-    @property
-    def signer(self) -> str:
-        """The fingerprint of the appliance's key."""
-        return public_key(self.signer_key).fingerprint
 
     def is_alive(self, now: datetime) -> bool:
         """Say whether the agent that wrote this has missed at most one sign of life."""
@@ -149,20 +161,10 @@ class View(Message):
 
 
 def write_view(view: View, key: SigningKey) -> bytes:
-    """Write the format's line, a line of JSON, and a signature of both."""
-    data = _FORMAT + view.to_json() + b"\n"
-    return data + key.sign(data)
+    """Write a view, signed."""
+    return write_note(view, _FORMAT, key)
 
 
 def read_view(data: bytes, fingerprint: str) -> View:
     """Read a view back. Raises Malformed unless the key with this fingerprint signed it."""
-    if len(data) > limits.VIEW_BYTES:
-        raise Malformed(f"larger than {limits.VIEW_BYTES:,} bytes")
-    signed = data[:-_SIGNATURE_BYTES]
-    if not signed.startswith(_FORMAT):
-        raise Malformed("not in a format that this version reads")
-    view = View.from_json(signed.removeprefix(_FORMAT))
-    if view.signer != fingerprint:
-        raise Malformed("it is signed by another key than the appliance's")
-    public_key(view.signer_key).verify(data[-_SIGNATURE_BYTES:], signed)
-    return view
+    return read_note(data, View, _FORMAT, fingerprint, limits.VIEW_BYTES)

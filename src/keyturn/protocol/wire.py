@@ -30,6 +30,9 @@ AWS_ROLE = "aws-role"
 SERVICE_ACCOUNT = "service-account"
 """The two kinds of credentials that a tier can get."""
 
+LISTED = "list"
+"""The network of a tier that has a network list. The control plane is not told its entries."""
+
 
 class Verdict(Message):
     """Why nothing was done in this cycle, and the code of each consent that did not count."""
@@ -63,6 +66,10 @@ class Status(Message):
         default=None, exclude_if=is_none
     )
     """The kinds that each allowed tier gets, such as `AWS_ROLE`. Any other tier is refused."""
+    network: Annotated[dict[Label, Label], Field(fail_fast=True)] | None = Field(
+        default=None, exclude_if=is_none
+    )
+    """By tier, `LISTED` or `any`. None if the policy has no `network`, or is not known."""
     # What follows the `?` of an address goes apart: the first release's page cannot read it.
     vault_region: Label | None = Field(default=None, exclude_if=is_none)
     vault_context: Label | None = Field(default=None, exclude_if=is_none)

@@ -21,6 +21,7 @@ BLOCK_BYTES = 256 * limits.KIB
 MATCH_BYTES = 16 * limits.KIB
 # A shorter literal could turn up by chance.
 SHORTEST_LITERAL_BYTES = 8
+_OFFSETS_KEPT = 10
 
 
 class Redactor:
@@ -35,6 +36,8 @@ class Redactor:
     ) -> None:
         self.counts: Counter[str] = Counter()
         """The number of masks by rule name. It is complete after `finish`."""
+        self.first_offsets: list[int] = []
+        """Where in the stream each of the first few secrets began."""
         self._finders: list[Finder] = [
             *(LiteralFinder(each) for each in literals if len(each) >= SHORTEST_LITERAL_BYTES),
             *(PatternFinder(f"pattern-{n}", each) for n, each in enumerate(patterns, start=1)),
@@ -93,6 +96,8 @@ class Redactor:
                 passed += window.text[position:start]
                 passed += mask(span.name)
                 self.counts[span.name] += 1
+                if len(self.first_offsets) < _OFFSETS_KEPT:
+                    self.first_offsets.append(span.start)
             position = max(position, span.end - window.offset)
         passed += window.text[position : window.block_end]
         self._passed_to = window.offset + max(position, window.block_end)

@@ -12,6 +12,7 @@ as a `Situation`, and what they conclude goes out as a value. `keyturn.agent.dec
     decide       whether a command runs, and whether its output is released (D1 to D9)
     permit       the last check before a start
     checkpoint   a history as signed bytes
+    advice       warnings for the customer, with `wide_destinations`. They change no ruling
 
 Begin with `decide`.
 """

@@ -6,12 +6,14 @@ The warnings change no ruling: a stored policy keeps its meaning.
 from collections.abc import Iterator
 from itertools import islice
 
+from keyturn.destinations import Destination
 from keyturn.protocol import names
-from keyturn.protocol.policy import Policy
-from keyturn.protocol.request import TIERS
-from keyturn.protocol.view import PolicyInForce, TrustInForce
+from keyturn.protocol.policy import ANYWHERE, Policy
+from keyturn.protocol.request import TIERS, Tier
+from keyturn.protocol.view import PolicyInForce, RedactionInForce, TrustInForce
 from keyturn.protocol.wire import Pin
 from keyturn.rules.trust import Trust
+from keyturn.rules.wide_destinations import why_too_wide
 from keyturn.text import visible
 
 _MOST_WARNINGS = 20
@@ -19,31 +21,64 @@ _MOST_WARNINGS = 20
 
 def in_force(trust: Trust) -> TrustInForce:
     """Sum a reading of the vault up as the view has it, with its warnings."""
-    policy = None
-    if trust.policy:
-        policy = PolicyInForce(
-            paused=trust.policy.paused,
-            max_tier=trust.policy.max_tier,
-            quorum={tier: trust.policy.quorum_for(tier) for tier in TIERS},
-        )
     return TrustInForce(
         pins=[Pin(name=name, fingerprint=key.fingerprint) for name, key in trust.pins.items()],
-        policy=policy,
+        policy=policy_in_force(trust.policy) if trust.policy else None,
         warnings=list(islice(_trust_warnings(trust), _MOST_WARNINGS)),
     )
 
 
+def policy_in_force(policy: Policy) -> PolicyInForce:
+    """Spell a policy out for every tier."""
+    redact = None
+    if policy.redact:
+        redact = RedactionInForce(builtin=policy.redact.builtin, patterns=policy.redact.patterns)
+    return PolicyInForce(
+        paused=policy.paused,
+        max_tier=policy.max_tier,
+        quorum={tier: policy.quorum_for(tier) for tier in TIERS},
+        network=None if policy.network is None else {tier: policy.reach(tier) for tier in TIERS},
+        redact=redact,
+    )
+
+
 def _trust_warnings(trust: Trust) -> Iterator[str]:
-    """Yield each thing in the vault that keeps commands from running, or weakens a quorum."""
+    """Yield each thing in the vault that keeps commands from running, or weakens a control."""
     if not trust.pins:
         yield "no key is pinned, so nothing can run. Run `keyturn key pin`."
     if trust.policy:
-        yield from quorum_warnings(trust.policy, len(trust.pinned))
+        yield from policy_warnings(trust.policy, len(trust.pinned))
     # The policy's problem comes first, since it stops everything.
     for name in sorted(trust.problems, key=lambda name: name != names.POLICY):
         yield visible(
             f"trust/{name} cannot be used: {trust.problems[name]}. Write it again, or delete it."
         )
+
+
+def policy_warnings(policy: Policy, pinned_keys: int) -> Iterator[str]:
+    """Yield each way in which a policy is unlikely to do what is meant."""
+    yield from quorum_warnings(policy, pinned_keys)
+    for tier in filter(policy.allows, TIERS):
+        yield from network_warnings(policy, tier)
+
+
+def network_warnings(policy: Policy, tier: Tier) -> Iterator[str]:
+    """Yield a warning for each entry of a tier's list that lets more through than it seems to."""
+    reach = policy.reach(tier)
+    for entry in [] if reach == ANYWHERE else reach:
+        if why := why_too_wide(Destination.parse(entry)):
+            yield f"{tier} can reach {entry}, which is wide: {why}. List the hosts that it needs."
+
+
+def unenforceable_warning(policy: Policy | PolicyInForce, problem: str | None) -> str | None:
+    """Return a warning if some tier has a network list, and the runner has this problem."""
+    listed = [tier for tier in TIERS if policy.reach(tier) != ANYWHERE]
+    if not (listed and problem):
+        return None
+    return (
+        f"your agent cannot enforce a network list, so no {' or '.join(listed)} command starts: "
+        f"{problem}."
+    )
 
 
 def quorum_warnings(policy: Policy, pinned_keys: int) -> Iterator[str]:

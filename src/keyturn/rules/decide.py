@@ -7,6 +7,7 @@ from datetime import datetime
 from keyturn.protocol import limits
 from keyturn.protocol.codes import Code
 from keyturn.protocol.envelope import Signed
+from keyturn.protocol.policy import ANYWHERE
 from keyturn.protocol.request import Tier
 from keyturn.protocol.statements import Consent, Decision, OutputDecision, PreApproval
 from keyturn.rules.consents import (
@@ -123,9 +124,14 @@ def what_blocks_start(
 ) -> Code | None:
     """Return what keeps a command from starting whatever its consents, or None (D6 and D7)."""
     code = _what_blocks(cmd_id, tier, situation, cancelled=cancelled)
-    if code is None and tier not in situation.tiers:
+    if code:
+        return code
+    if tier not in situation.tiers:
         return Code.TIER_DENIED
-    return code
+    policy = situation.trust.policy
+    if policy and policy.reach(tier) != ANYWHERE and not situation.can_enforce_network:
+        return Code.NETWORK_UNENFORCEABLE
+    return None
 
 
 def _what_blocks(cmd_id: str, tier: Tier, situation: Situation, *, cancelled: bool) -> Code | None:

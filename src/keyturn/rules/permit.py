@@ -4,6 +4,7 @@ from dataclasses import InitVar, dataclass
 
 from keyturn.protocol.codes import Code
 from keyturn.protocol.log import Logged
+from keyturn.protocol.policy import Policy
 from keyturn.protocol.request import Request
 from keyturn.protocol.statements import CommandApproval
 from keyturn.rules.consents import check_still_valid
@@ -21,6 +22,8 @@ class Permit:
     """
 
     request: Request
+    policy: Policy
+    """As it was read for this start. Its network list and redaction hold for the whole run."""
     maker: InitVar[object]
 
     def __post_init__(self, maker: object) -> None:
@@ -47,7 +50,7 @@ def permit_start(
         code = check_still_valid(consent, situation)
         if code:
             return code
-    quorum = situation.trust.quorum(progress.tier)
-    if quorum is None or len(approval.basis) < quorum:
+    policy = situation.trust.policy
+    if policy is None or len(approval.basis) < policy.quorum_for(progress.tier):
         return Code.AWAITING_APPROVAL
-    return Permit(approval.request, _MADE_HERE)
+    return Permit(approval.request, policy, _MADE_HERE)

@@ -19,3 +19,5 @@ class Situation:
     tiers: frozenset[Tier]
     """The tiers that this agent can give credentials for."""
     now: datetime
+    can_enforce_network: bool = False
+    """Whether the runner can hold a command to a network list."""

@@ -67,3 +67,6 @@ def test_a_region_in_the_vaults_address_serves_an_environment_with_none(moto, mo
     given = {"aws_roles": f"ReadOnly={ROLE}", "vault": "ssm:///keyturn/a?region=eu-west-1"}
     minted = Credentials(load_settings(REQUIRED | given)).mint("ReadOnly", new_id("cmd"), 60)
     assert minted.env["AWS_REGION"] == "eu-west-1"
+    assert {minted.env["AWS_SECRET_ACCESS_KEY"], minted.env["AWS_SESSION_TOKEN"]} < {
+        *minted.secrets
+    }

@@ -2,14 +2,14 @@
 
 import json
 
-from keyturn.agent import doctor
+from keyturn.agent.doctor import checks
 from tests.support.parties import item, new_id
 from tests.support.processes import wait_for
 
 
 def diagnose(rig, **flags):
     given = {name.removeprefix("KEYTURN_").lower(): text for name, text in rig.env.items()}
-    found = doctor.examine(given | {"allow_unconfined": "1"} | flags)
+    found = checks.examine(given | {"allow_unconfined": "1"} | flags)
     return [f"{each.level} {each.check}: {each.message}" for each in found]
 
 
@@ -30,7 +30,7 @@ def test_commands_are_counted_by_what_they_wait_for(rig, monkeypatch):
 
     listen = f"127.0.0.1:{agent.port}"
     assert diagnose(rig, listen=listen)[-1].startswith("ok running agent: ")
-    monkeypatch.setattr(doctor, "_STUCK_SECONDS", 0.001)
+    monkeypatch.setattr(checks, "_STUCK_SECONDS", 0.001)
     assert diagnose(rig, listen=listen)[-1].startswith("fail running agent: ")
 
     rig.marks.open()

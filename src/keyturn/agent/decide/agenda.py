@@ -1,8 +1,9 @@
 """Which commands a cycle must judge, and the verdicts that still stand.
 
 The rules give the same answer until one of their inputs changes: the command's offer, its entries
-in the log, the vault, a grant's runs, or the time. So a command is judged when one of those
-changes, and otherwise costs a cycle nothing. No act rests on this: each is judged afresh.
+in the log, the vault, a grant's runs, what the runner can enforce, or the time. So a command is
+judged when one of those changes, and otherwise costs a cycle nothing. No act rests on this: each is
+judged afresh.
 """
 
 from collections.abc import Iterable, Mapping
@@ -73,6 +74,7 @@ class Agenda:
         self._earliest_valid_until: datetime | None = None
         self._trust: Trust | None = None
         self._now: datetime | None = None
+        self._can_enforce_network: bool | None = None
         log.subscribe(self._note_entry)
 
     def open_commands(self) -> set[str]:
@@ -95,12 +97,15 @@ class Agenda:
         return closed
 
     def note_situation(self, situation: Situation) -> None:
-        """Queue the commands whose verdicts the vault or the passing of time may have changed."""
+        """Queue the commands whose verdicts the vault, the runner or the time may have changed."""
         if situation.trust is not self._trust:
             self._note_trust(situation.trust)
         if self._now and situation.now < self._now:
             self._judge_all_again()
         self._now = situation.now
+        if self._can_enforce_network not in (None, situation.can_enforce_network):
+            self._judge_all_again()
+        self._can_enforce_network = situation.can_enforce_network
         if self._earliest_valid_until and self._earliest_valid_until <= situation.now:
             due = [cmd_id for cmd_id, time in self._valid_until.items() if time <= situation.now]
             self.background.add(due)

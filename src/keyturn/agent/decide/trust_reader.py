@@ -24,13 +24,21 @@ def ids_behind(cmd_id: str, basis: Iterable[Signed[Consent]]) -> set[str]:
 class TrustReader:
     """Gives the rules their `Situation`. Any method may raise VaultUnavailable."""
 
-    def __init__(self, copy: TrustEntries, log: Log, clock: Clock, tiers: frozenset[Tier]) -> None:
+    def __init__(
+        self,
+        copy: TrustEntries,
+        log: Log,
+        clock: Clock,
+        tiers: frozenset[Tier],
+        network_problem: Callable[[], str | None],
+    ) -> None:
         self.trust: Trust | None = None
         """The last reading, or None if it failed. It stays the same object until it changes."""
         self._copy = copy
         self._log = log
         self._clock = clock
         self._tiers = tiers
+        self._network_problem = network_problem
         self._parsed_entries: dict[str, bytes] = {}
         self._parsed = read_trust({})
         self._read_at = float("-inf")
@@ -53,6 +61,7 @@ class TrustReader:
             trust=self.trust or self._read(()),
             tiers=self._tiers,
             now=self._clock.now(),
+            can_enforce_network=self._network_problem() is None,
         )
 
     def for_action(self, ids: Collection[str]) -> Situation:

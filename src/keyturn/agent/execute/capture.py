@@ -1,7 +1,9 @@
-"""Hashing and storing a command's two streams in bounded memory (section 4)."""
+"""Masking, hashing and storing a command's two streams in bounded memory (section 4)."""
 
 import hashlib
 import secrets
+from collections import Counter
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime
@@ -14,7 +16,9 @@ from keyturn.agent.result import Result
 from keyturn.protocol import limits, names
 from keyturn.protocol.encoding import digest
 from keyturn.protocol.output import Blob, Payloads, Stream
+from keyturn.protocol.policy import Redaction
 from keyturn.protocol.statements import Outcome
+from keyturn.redaction import Redactor
 from keyturn.store import Store, StoreUnavailable, Upload
 
 # The start of each stream, up to this size, stays in memory. So most output outlasts any outage
@@ -61,6 +65,20 @@ class Capture:
         self.stdout = _StreamCapture(output_store, folder, "stdout")
         self.stderr = _StreamCapture(output_store, folder, "stderr")
 
+    def redact(self, redaction: Redaction, minted: Sequence[str]) -> None:
+        """Mask secrets in both streams, before they are hashed or stored. Call it before `feed`."""
+        literals = [secret.encode() for secret in minted]
+        for stream in (self.stdout, self.stderr):
+            stream.redactor = Redactor(
+                builtin=redaction.builtin, patterns=redaction.patterns, literals=literals
+            )
+
+    def masks(self) -> Counter[str] | None:
+        """Count the masks by rule, once the output is saved. None if redaction is off."""
+        stdout = self.stdout.redactor
+        stderr = self.stderr.redactor
+        return stdout.counts + stderr.counts if stdout and stderr else None
+
     def open_uploads(self) -> None:
         """Get both streams' files ready while the command runs, and not after it has ended."""
         self.stdout.open_upload()
@@ -84,6 +102,7 @@ class _StreamCapture:
 
     def __init__(self, output_store: OutputStore, folder: str, stream: Stream) -> None:
         self.truncated = False
+        self.redactor: Redactor | None = None
         self._output_store = output_store
         self._store = output_store.store
         self._name = f"{folder}/{stream}"
@@ -103,6 +122,23 @@ class _StreamCapture:
 
     def feed(self, chunk: bytes) -> None:
         """Take the next chunk. It never raises, since the command runs on in any case."""
+        if not self._bytes_left:
+            self.truncated |= bool(chunk)
+        elif self.redactor:
+            # Before the cut at the limit, which could leave half a secret that no rule knows.
+            self._keep(self.redactor.feed(chunk))
+        else:
+            self._keep(chunk)
+
+    def save(self) -> Blob:
+        """Make the stream durable, and describe it."""
+        if self.redactor:
+            self._keep(self.redactor.finish())
+        if self._saved is None:
+            self._saved = self._commit() or self._write_buffer()
+        return self._saved
+
+    def _keep(self, chunk: bytes) -> None:
         kept = chunk[: self._bytes_left]
         self.truncated |= len(kept) < len(chunk)
         if not kept:
@@ -118,12 +154,6 @@ class _StreamCapture:
                 self._write_to_upload(kept[buffered:])
             except StoreUnavailable as error:
                 self._keep_only_the_buffer(error)
-
-    def save(self) -> Blob:
-        """Make the stream durable, and describe it."""
-        if self._saved is None:
-            self._saved = self._commit() or self._write_buffer()
-        return self._saved
 
     def _write_to_upload(self, data: bytes) -> None:
         """Upload the buffer, unless that is done, and then the data that follows it."""

@@ -1,12 +1,17 @@
 """Short-lived credentials for a command's tier. A command never gets the agent's own."""
 
+import json
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING
 
+import httpx
+
 from keyturn.agent.errors import CredentialsUnavailable
 from keyturn.agent.settings import Settings
 from keyturn.cloud.aws_address import split_region
+from keyturn.destinations import Destination
 from keyturn.errors import KeyturnError
 from keyturn.protocol.request import TIERS, Tier
 from keyturn.protocol.wire import AWS_ROLE, SERVICE_ACCOUNT
@@ -17,6 +22,7 @@ if TYPE_CHECKING:
 
 # Beyond the command's timeout, for its start and its last seconds.
 _MARGIN_SECONDS = 60
+_AWS_SECRETS = ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY", "AWS_SESSION_TOKEN")
 
 
 @dataclass(frozen=True)
@@ -25,6 +31,10 @@ class Minted:
 
     env: dict[str, str] = field(default_factory=dict, repr=False)
     files: dict[str, bytes] = field(default_factory=dict, repr=False)
+    secrets: list[str] = field(default_factory=list, repr=False)
+    """The values in both that redaction masks."""
+    destinations: list[str] = field(default_factory=list)
+    """Where the command can connect whatever its network list says: its cluster's API server."""
 
 
 class Credentials:
@@ -60,9 +70,10 @@ class Credentials:
         try:
             if role_arn:
                 minted.env.update(self._roles.assume(role_arn, cmd_id, seconds))
+                minted.secrets.extend(minted.env[name] for name in _AWS_SECRETS)
             if account:
                 namespace, _, name = account.partition("/")
-                minted.files[".kube/config"] = self._accounts.kubeconfig(namespace, name, seconds)
+                _add_kubeconfig(minted, self._accounts.kubeconfig(namespace, name, seconds))
         except KeyturnError as error:
             raise CredentialsUnavailable(f"no credentials for {tier}: {error}") from None
         return minted
@@ -81,3 +92,16 @@ class Credentials:
         from keyturn.cloud.kube import Accounts
 
         return Accounts()
+
+
+def _add_kubeconfig(minted: Minted, kubeconfig: bytes) -> None:
+    minted.files[".kube/config"] = kubeconfig
+    fields = json.loads(kubeconfig)
+    minted.secrets.append(fields["users"][0]["user"]["token"])
+    server = httpx.URL(fields["clusters"][0]["cluster"]["server"])
+    host = server.raw_host.decode()
+    port = server.port or (80 if server.scheme == "http" else 443)
+    # A server that no list could name stays out of a listed command's reach.
+    with suppress(ValueError):
+        entry = f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
+        minted.destinations.append(str(Destination.parse(entry)))

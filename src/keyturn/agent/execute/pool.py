@@ -14,12 +14,12 @@ from keyturn.agent.controls import Controls
 from keyturn.agent.disk_space import DiskSpace
 from keyturn.agent.execute.capture import Capture, OutputStore
 from keyturn.agent.execute.credentials import Credentials
+from keyturn.agent.execute.jobs import make_job
+from keyturn.agent.execute.run_notes import RunNotes
 from keyturn.agent.observe import metrics
 from keyturn.agent.observe.health import RUNNER, STORE_FULL, Condition, Health, note_failure
 from keyturn.agent.result import Result
 from keyturn.errors import Unavailable
-from keyturn.protocol.interpreter import read_interpreter
-from keyturn.protocol.request import Command
 from keyturn.protocol.statements import NO_EXIT_CODE, Outcome
 from keyturn.protocol.wire import INTERPRETER_LINE
 from keyturn.rules.permit import Permit
@@ -50,6 +50,8 @@ class _Slot:
 
     executed_at: datetime
     running_job: RunningJob | None = None
+    network: tuple[str, ...] | None = None
+    """The network list that the command was started with."""
     stopped_as: Outcome | None = None
     """The outcome to log, once the command has been told to stop."""
 
@@ -62,6 +64,7 @@ class Pool:
         runner: Runner,
         credentials: Credentials,
         output_store: OutputStore,
+        run_notes: RunNotes,
         max_running: int,
         command_env: Mapping[str, str],
         clock: Clock,
@@ -76,6 +79,7 @@ class Pool:
         self._runner = runner
         self._credentials = credentials
         self._output_store = output_store
+        self._run_notes = run_notes
         self._max_running = max_running
         self._clock = clock
         self._health = health
@@ -93,6 +97,10 @@ class Pool:
     def features(self) -> list[str]:
         """List what the runner can do that the first release could not."""
         return [INTERPRETER_LINE] if self._runner.obeys_interpreter_line() else []
+
+    def network_problem(self) -> str | None:
+        """Return why the runner cannot enforce a network list, or None if it can."""
+        return self._runner.network_problem()
 
     def results(self) -> list[Result]:
         """List the results that are still to be logged, oldest first."""
@@ -128,11 +136,11 @@ class Pool:
 
     def start(self, permit: Permit, start_by: float) -> None:
         """Run a command, unless the monotonic clock passes `start_by` before it can start."""
-        command = permit.request.command
+        cmd_id = permit.request.command.cmd_id
         if self._controls.stopping.is_set():
-            self.fail_to_start(command.cmd_id, "the agent was shutting down")
+            self.fail_to_start(cmd_id, "the agent was shutting down")
         else:
-            self._spawn(command.cmd_id, partial(self._run, command, start_by))
+            self._spawn(cmd_id, partial(self._run, permit, start_by))
 
     def fail_to_start(self, cmd_id: str, reason: str) -> None:
         """Give an approved command the result `failedToStart`, with the reason in its stderr."""
@@ -190,9 +198,7 @@ class Pool:
                     logger.warning("output cut short: the command's children had not finished")
                     capture.note_truncated()
                 self._ended_at[cmd_id] = self._clock.monotonic()
-                outcome = _outcome(ending, slot)
-                save = partial(_save, capture, slot.executed_at, outcome, ending.exit_code)
-                self._results.append(keep_trying(save))
+                self._results.append(keep_trying(partial(self._save, slot, capture, ending)))
             finally:
                 del self._slots[cmd_id]
                 metrics.COMMANDS_RUNNING.dec()
@@ -200,9 +206,9 @@ class Pool:
 
         self._health.spawn("run", work_and_save)
 
-    def _run(self, command: Command, start_by: float, slot: _Slot, capture: Capture) -> Ending:
+    def _run(self, permit: Permit, start_by: float, slot: _Slot, capture: Capture) -> Ending:
         try:
-            job = self._job(command)
+            job = self._prepare(permit, capture)
             if slot.stopped_as:
                 return _not_started(f"it was {slot.stopped_as} first")
             if self._clock.monotonic() > start_by:
@@ -211,6 +217,7 @@ class Pool:
                 )
             slot.executed_at = self._clock.now()
             slot.running_job = self._runner.start(job)
+            slot.network = job.network
         except Unavailable as error:
             note_failure("starting a command failed", error)
             return _not_started(str(error))
@@ -220,18 +227,27 @@ class Pool:
         capture.open_uploads()
         return slot.running_job.collect(capture.stdout.feed, capture.stderr.feed)
 
-    def _job(self, command: Command) -> Job:
+    def _prepare(self, permit: Permit, capture: Capture) -> Job:
+        """Mint the command's credentials, set its output's redaction up, and make its job."""
+        command = permit.request.command
         template = command.template
         minted = self._credentials.mint(template.tier, command.cmd_id, template.timeout_seconds)
-        values = {f"VAR_{name}": value for name, value in command.vars.items()}
-        env = {**self._command_env, **values, **minted.env}
-        interpreter = read_interpreter(template.body)
-        words: tuple[str, ...] = ()
-        # An older runner refuses a job with an interpreter, and plain bash needs none.
-        if interpreter and (self._runner.obeys_interpreter_line() or not interpreter.is_plain_bash):
-            words = (interpreter.program, *interpreter.arguments)
-            env |= interpreter.variables
-        return Job(template.body.encode(), env, minted.files, template.timeout_seconds, words)
+        if permit.policy.redact:
+            capture.redact(permit.policy.redact, minted.secrets)
+        obeys = self._runner.obeys_interpreter_line()
+        return make_job(permit, minted, self._command_env, obeys_interpreter_line=obeys)
+
+    def _save(self, slot: _Slot, capture: Capture, ending: Ending) -> Result:
+        try:
+            result = capture.save(slot.executed_at, _outcome(ending, slot), ending.exit_code)
+            masks = capture.masks()
+            self._run_notes.save(result, slot.network, ending.connections, masks)
+        except StoreUnavailable as error:
+            note_failure("saving output failed", error)
+            raise
+        if masks:
+            logger.info("secrets were masked in the output", count=masks.total())
+        return result
 
 
 def _not_started(reason: str) -> Ending:
@@ -245,11 +261,3 @@ def _outcome(ending: Ending, slot: _Slot) -> Outcome:
     if ending.kind == "lost":
         return "interrupted"
     return ending.kind
-
-
-def _save(capture: Capture, executed_at: datetime, outcome: Outcome, exit_code: int) -> Result:
-    try:
-        return capture.save(executed_at, outcome, exit_code)
-    except StoreUnavailable as error:
-        note_failure("saving output failed", error)
-        raise

@@ -13,8 +13,9 @@ from keyturn.agent.observe import metrics
 from keyturn.cloud.aws_address import split_region
 from keyturn.cloud.kube_address import KubeAddress
 from keyturn.protocol.codes import Code
+from keyturn.protocol.policy import ANYWHERE, Policy
 from keyturn.protocol.request import TIERS, Tier
-from keyturn.protocol.wire import Pin, Status, Verdict
+from keyturn.protocol.wire import LISTED, Pin, Status, Verdict
 from keyturn.rules.decide import Waiting
 from keyturn.rules.trust import Trust
 
@@ -24,6 +25,7 @@ _WAITING_FOR = {
     Code.PAUSED: "policy",
     Code.TIER_DENIED: "policy",
     Code.BAD_POLICY: "policy",
+    Code.NETWORK_UNENFORCEABLE: "policy",
 }
 
 logger = structlog.get_logger()
@@ -143,6 +145,7 @@ class Findings:
             verdicts=verdicts,
             features=features,
             credentials=allowed if kinds else None,
+            network=_network_for_the_wire(policy),
             vault_region=self._vault_region,
             vault_context=self._vault_context,
             store_region=self._store_region,
@@ -178,6 +181,12 @@ class Findings:
         for name, problem in trust.problems.items():
             if not before or before.problems.get(name) != problem:
                 logger.warning("cannot use a vault entry", entry=f"trust/{name}", problem=problem)
+
+
+def _network_for_the_wire(policy: Policy | None) -> dict[str, str] | None:
+    if policy is None or policy.network is None:
+        return None
+    return {tier: ANYWHERE if policy.reach(tier) == ANYWHERE else LISTED for tier in TIERS}
 
 
 def _for_the_wire(cmd_id: str, waiting: Waiting) -> Verdict:

@@ -14,6 +14,7 @@ from keyturn.agent.view.commands import OpenCommands
 from keyturn.protocol import limits
 from keyturn.protocol.envelope import open_consent
 from keyturn.protocol.keys import PublicKey
+from keyturn.protocol.policy import POLICY_FIELDS
 from keyturn.protocol.questions import Question
 from keyturn.protocol.request import TIERS, Tier
 from keyturn.protocol.statements import PreApproval
@@ -91,6 +92,8 @@ class Contents:
             trust=in_force(cycle.trust) if cycle.trust else None,
             tiers={tier: self._access(tier) for tier in TIERS},
             confinement=self._confinement(),
+            policy_fields=list(POLICY_FIELDS),
+            network_problem=self._pool.network_problem(),
             commands=[],
             omitted=0,
             running=list(cycle.executing[: limits.OPEN_COMMANDS]),

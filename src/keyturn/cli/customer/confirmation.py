@@ -12,8 +12,8 @@ from keyturn.customer import asking
 from keyturn.customer.agent_view import NoView, why_not_alive
 from keyturn.errors import KeyturnError, Refused
 from keyturn.protocol.policy import Policy
-from keyturn.protocol.request import TIERS
 from keyturn.protocol.view import View
+from keyturn.rules.advice import policy_in_force
 
 # The last of the time is for taking the question back.
 _LAST_SECONDS = 2
@@ -100,11 +100,12 @@ def new_policy(policy: Policy) -> Change:
         found = view.trust.policy if view.trust else None
         if found is None:
             return "your agent cannot read the policy"
-        same_quorum = all(view.quorum_for(tier) == policy.quorum_for(tier) for tier in TIERS)
-        is_same = same_quorum and found.max_tier == policy.max_tier
-        return None if is_same else "your agent finds another policy"
+        # Someone may have paused or resumed since, which is no part of this change.
+        expected = policy_in_force(policy).model_copy(update={"paused": found.paused})
+        return None if found == expected else "your agent finds another policy"
 
-    return Change("this policy applies to each start and release", what_is_missing, goes_on=True)
+    effect = "this policy applies to each start and release from now on"
+    return Change(effect, what_is_missing, goes_on=True)
 
 
 def report(places: Places, fields: Fields, change: Change, *, patiently: bool = False) -> None:

@@ -15,6 +15,7 @@ from keyturn.customer.signing_key import default_key, open_key
 from keyturn.errors import BadInput, Refused, Unavailable
 from keyturn.protocol import names
 from keyturn.protocol.keys import PublicKey
+from keyturn.protocol.policy import Policy
 from keyturn.protocol.view import View
 from keyturn.store import Store, open_store
 from keyturn.vault import Vault, open_vault
@@ -55,6 +56,7 @@ class Connecting:
         say(f"Saved the profile {name} in {profiles.config_path()}, as the default.")
         _warn_of_variables()
         fields["fingerprint"] = self._set_up_key(Places(name), is_confirmed)
+        _recommend(settings.trust_in(vault).policy)
         note("Next: `keyturn status`, and `keyturn pending`.")
 
     def _find_agent(self, store: Store) -> tuple[View | None, str]:
@@ -159,6 +161,16 @@ def _with_context(address: str) -> str:
     where = KubeAddress.parse(address)
     context = find_context(where.context)
     return str(replace(where, context=context.name if context else None))
+
+
+def _recommend(policy: Policy | None) -> None:
+    """Name each of the two controls that is off, with the command that switches it on."""
+    if policy and policy.network is None:
+        say("Recommended: a command can now connect anywhere. To list where it may:")
+        say("  keyturn policy set --network ReadOnly=HOST:PORT,HOST:PORT   (or ReadOnly=none)")
+    if policy and policy.redact is None:
+        say("Recommended: output is now stored as it comes. To mask the secrets in it:")
+        say("  keyturn policy set --redact on")
 
 
 def _warn_of_variables() -> None:

@@ -9,6 +9,7 @@ from keyturn.cli.console import Declined, at_terminal, confirm, note, say
 from keyturn.cli.customer import confirmation, reviewing, settings, show
 from keyturn.cli.customer.choosing import Channel
 from keyturn.cli.customer.outcome import Fields, prune_after, say_where, warn_if_unused
+from keyturn.cli.customer.outflow import Outflow
 from keyturn.cli.customer.places import Places
 from keyturn.cli.customer.signer import Signer
 from keyturn.cli.customer.standing import Standing
@@ -149,16 +150,17 @@ class Dialogue:
         release_sha256 = payloads.release_sha256(run.integrity.exit_code)
         consent = self._signer.drafter().output_decision(run.request, release_sha256, "approve")
         standing = Standing(self._places, consent, run.request.command)
-        warnings = standing.warnings
+        outflow = Outflow.read(self._store, run.integrity, excerpts)
+        warnings = [*standing.warnings, *outflow.warnings()]
         if unseen := sum(excerpt.unseen for excerpt in excerpts):
             warnings.append(
                 f"this also releases {unseen:,} bytes that were NOT shown. {reviewing.SEE_ALL}"
             )
-        show.run(run, standing.before_a_release(), with_request=with_request)
+        show.run(run, outflow.rows() + standing.before_a_release(), with_request=with_request)
         show.output(excerpts)
         question = "Give all of this output to the vendor?"
         self._channel.send(self._signer.sign(consent, question, warnings).envelope)
-        self._fields["cmdId"] = consent.cmd_id
+        self._fields |= {"cmdId": consent.cmd_id, **outflow.fields()}
         say(f"Signed the release of {consent.cmd_id}.{standing.still_missing()}")
 
     def _draft_withholding(

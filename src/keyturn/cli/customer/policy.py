@@ -1,5 +1,7 @@
 """`keyturn policy`."""
 
+from collections.abc import Iterator
+from enum import StrEnum
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -22,8 +24,14 @@ from keyturn.errors import Refused
 
 if TYPE_CHECKING:
     from keyturn.protocol.policy import Policy
+    from keyturn.protocol.request import Tier
 
 app = group("Show and set the limits that hold whatever is signed.")
+
+
+class _Switch(StrEnum):
+    ON = "on"
+    OFF = "off"
 
 
 @app.command("show")
@@ -59,6 +67,26 @@ def set_policy(
     max_tier: Annotated[
         str | None, typer.Option(metavar="TIER", help="The highest tier that may run.")
     ] = None,
+    network: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="TIER=DEST,DEST",
+            help="Where the tier's commands can connect: each DEST as NAME:PORT, *.NAME:PORT or "
+            "ADDRESS/BITS:PORT, or none, or any. Once one tier is named, a tier that is not "
+            "reaches nothing.",
+        ),
+    ] = None,
+    redact: Annotated[
+        _Switch | None,
+        typer.Option(
+            case_sensitive=False,
+            help="Mask secrets in output before it is stored. off also removes your patterns.",
+        ),
+    ] = None,
+    redact_pattern: Annotated[
+        list[str] | None,
+        typer.Option(metavar="RE2", help="Switch redaction on, and add a pattern to mask."),
+    ] = None,
     vault: VaultOption = None,
     store: StoreOption = None,
     profile: ProfileOption = None,
@@ -68,19 +96,23 @@ def set_policy(
     """Change the policy. What you do not name stays as it is."""
     from keyturn.cli.customer import confirmation
     from keyturn.customer.policy_changes import PolicyChange
-    from keyturn.customer.trust_changes import read_policy_fields, write_policy
+    from keyturn.customer.trust_changes import check_policy_fits, read_policy_fields, write_policy
     from keyturn.protocol.policy import Policy
 
-    change = PolicyChange.from_flags(quorum or (), max_tier)
+    redaction_is_on = None if redact is None else redact is _Switch.ON
+    change = PolicyChange.from_flags(
+        quorum or (), max_tier, network or (), redaction_is_on, redact_pattern or ()
+    )
     places = Places(profile, vault, store)
     stored = read_policy_fields(places.vault)
     changed = change.apply(stored)
+    check_policy_fits(places.vault, changed)
     policy = Policy.from_value(changed)
     with reporting(output) as fields:
         before = _rows(Policy.from_value(stored))
         rows = ((label, before[label], after) for label, after in _rows(policy).items())
         say_table([("", "NOW", "AFTER"), *rows])
-        warnings = _warnings(places, policy)
+        warnings = [*_warnings(places, policy), *_about_the_agent(places, changed, policy)]
         for warning in warnings:
             warn(warning)
         confirm(f"Write this policy to {places.vault.address}?", yes=yes)
@@ -94,23 +126,47 @@ def set_policy(
 
 
 def _warnings(places: Places, policy: "Policy") -> list[str]:
-    from keyturn.rules.advice import quorum_warnings
+    from keyturn.rules.advice import policy_warnings
 
-    return list(quorum_warnings(policy, len(settings.trust_in(places.vault).pinned)))
+    return list(policy_warnings(policy, len(settings.trust_in(places.vault).pinned)))
+
+
+def _about_the_agent(places: Places, fields: dict[str, object], policy: "Policy") -> Iterator[str]:
+    """Yield a warning if the agent could not read this policy, or could not enforce it."""
+    from keyturn.rules.advice import unenforceable_warning
+
+    view = places.view_if_any
+    known = view.policy_fields if view else ()
+    if new := [name for name in ("network", "redact") if name in fields and name not in known]:
+        evidence = "yours is one" if view else "no status in your store shows that yours is newer"
+        yield (
+            f"an older agent cannot read a policy with {' or '.join(new)}, and then runs and "
+            f"releases nothing; {evidence}. Upgrade it first."
+        )
+    elif view and (warning := unenforceable_warning(policy, view.network_problem)):
+        yield warning
 
 
 def _rows(policy: "Policy") -> dict[str, str]:
+    from keyturn.cli.customer.access import redaction_in_words
+    from keyturn.protocol.policy import ANYWHERE
     from keyturn.protocol.request import TIERS
+    from keyturn.rules.advice import policy_in_force
+
+    def listed(tier: "Tier") -> str:
+        reach = policy.reach(tier)
+        return "anywhere" if reach == ANYWHERE else ", ".join(reach) or "none"
 
     return {
         "Paused": "yes" if policy.paused else "no",
         "Highest tier": policy.max_tier,
         **{f"Keys for {tier}": str(policy.quorum_for(tier)) for tier in TIERS},
+        **{f"Network for {tier}": listed(tier) for tier in TIERS},
+        "Redaction": redaction_in_words(policy_in_force(policy).redact),
     }
 
 
 def _as_json(policy: "Policy") -> dict[str, object]:
-    from keyturn.protocol.request import TIERS
+    from keyturn.rules.advice import policy_in_force
 
-    quorum = {tier: policy.quorum_for(tier) for tier in TIERS}
-    return {**policy.model_dump(), "quorum": quorum}
+    return policy_in_force(policy).model_dump()

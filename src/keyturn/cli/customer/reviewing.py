@@ -4,6 +4,8 @@ from pathlib import Path
 
 from keyturn.cli.console import note, say
 from keyturn.cli.customer import show
+from keyturn.cli.customer.outflow import Outflow
+from keyturn.cli.customer.settings import warn
 from keyturn.customer import preconditions, review
 from keyturn.customer.link_client import Claim
 from keyturn.customer.own_log import find_log
@@ -29,16 +31,34 @@ def show_or_save(
     try:
         payloads = review.load_payloads(store, run.integrity)
         if folder:
-            for path in review.save(store, payloads, folder):
-                say(f"Saved {path}, matching the sha256 in your log")
-            return
-        excerpts = review.read_excerpts(store, payloads)
+            excerpts = review.save(store, payloads, folder)
+        else:
+            excerpts = review.read_excerpts(store, payloads)
     except review.OutputGone:
         preconditions.check_not_withheld(run)
         raise
-    show.run(run, with_request=with_request)
-    show.output(excerpts)
-    if any(excerpt.unseen for excerpt in excerpts):
+    outflow = Outflow.read(store, run.integrity, excerpts)
+    if folder:
+        _say_saved(folder, outflow)
+    else:
+        _show(run, outflow, with_request)
+
+
+def _say_saved(folder: Path, outflow: Outflow) -> None:
+    for excerpt in outflow.excerpts:
+        say(f"Saved {folder / excerpt.stream}, matching the sha256 in your log")
+    for label, value in outflow.rows() if outflow.note else ():
+        note(f"{label}: {value}")
+    for warning in outflow.warnings():
+        warn(warning)
+
+
+def _show(run: FinishedRun, outflow: Outflow, with_request: bool) -> None:
+    show.run(run, outflow.rows(), with_request=with_request)
+    show.output(outflow.excerpts)
+    for warning in outflow.warnings():
+        warn(warning)
+    if any(excerpt.unseen for excerpt in outflow.excerpts):
         note(SEE_ALL)
     if run.release is None:
         say_what_is_next(run)

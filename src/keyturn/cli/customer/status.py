@@ -34,6 +34,7 @@ def status(
 
 
 def _rows(found: "Status", places: Places) -> "Iterator[tuple[str, object]]":
+    from keyturn.cli.customer.access import redaction_in_words
     from keyturn.protocol.encoding import format_time
     from keyturn.protocol.request import TIERS
 
@@ -56,12 +57,13 @@ def _rows(found: "Status", places: Places) -> "Iterator[tuple[str, object]]":
         yield "Pinned", f"{pin.name} ({pin.fingerprint})"
     for tier in TIERS:
         yield tier, "; ".join(_about_tier(found, tier))
+    yield "Redaction", redaction_in_words(policy.redact) if policy else "unknown"
     if view:
         yield from _work_rows(view)
 
 
 def _about_tier(found: "Status", tier: "Tier") -> "Iterator[str]":
-    from keyturn.cli.customer.access import credentials_in_words
+    from keyturn.cli.customer.access import credentials_in_words, reach_in_words
     from keyturn.protocol.request import TIERS
 
     policy = found.trust.policy if found.trust else None
@@ -71,7 +73,10 @@ def _about_tier(found: "Status", tier: "Tier") -> "Iterator[str]":
     if policy:
         yield f"a quorum of {policy.quorum[tier]}"
     view = found.view
-    yield credentials_in_words(tier, view.tiers[tier]) if view else "credentials unknown"
+    access = view.tiers[tier] if view else None
+    yield credentials_in_words(tier, access) if access else "credentials unknown"
+    if policy and (access is None or access.allowed):
+        yield f"connects {reach_in_words(policy.reach(tier), access)}"
 
 
 def _work_rows(view: "View") -> "Iterator[tuple[str, object]]":
@@ -110,5 +115,8 @@ def _as_json(found: "Status", places: Places) -> dict[str, object]:
         "pins": trust.get("pins", []),
         "maxTier": policy.get("maxTier"),
         "quorum": policy.get("quorum"),
+        "network": policy.get("network"),
+        "networkProblem": reported.get("networkProblem"),
+        "redact": policy.get("redact"),
         "running": running,
     }

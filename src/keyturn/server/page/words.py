@@ -4,7 +4,7 @@ from datetime import datetime
 
 from keyturn.protocol.codes import Code, in_words
 from keyturn.protocol.vendor import AgentStatus
-from keyturn.protocol.wire import AWS_ROLE, SERVICE_ACCOUNT
+from keyturn.protocol.wire import AWS_ROLE, LISTED, SERVICE_ACCOUNT
 
 OUTCOMES = {
     "exited": "The command ran to its end",
@@ -24,6 +24,10 @@ _CODES: dict[str, str] = {
     Code.BAD_POLICY: "Your agent cannot read trust/policy, and does nothing until you mend it.",
     Code.PAUSED: "Your agent is paused. Run “keyturn resume” to let it go on.",
     Code.TIER_DENIED: "Your agent does not allow this tier. Allow it, or ask for a lower one.",
+    Code.NETWORK_UNENFORCEABLE: (
+        "Your agent cannot enforce your network list, so it does not start this command. "
+        "“keyturn status” says why."
+    ),
     Code.OUTPUT_REMOVED: (
         "The output is no longer in your store, which keeps it only for its retention period."
     ),
@@ -63,6 +67,18 @@ def credentials(status: AgentStatus | None, tier: str) -> str:
         f"It gets {' and '.join(named)} that you set up for this tier. "
         "The rights that you gave there are the limit, and not the label."
     )
+
+
+def network(status: AgentStatus | None, tier: str) -> str:
+    """Say where a command of this tier can connect, as far as the agent has reported it."""
+    if status is None or status.network is None:
+        return "Your agent has reported no network list. Without one, it can connect anywhere."
+    if status.network.get(tier) == LISTED:
+        return (
+            "Only where your network list allows. The vendor is not told the list: "
+            "“keyturn approve” and “keyturn status” show it."
+        )
+    return "Anywhere, so it could send out what it reads without your release."
 
 
 def time(instant: datetime) -> str:

@@ -5,13 +5,14 @@ from collections.abc import Callable, Iterator
 from contextlib import closing, suppress
 from dataclasses import dataclass
 from datetime import timedelta
-from typing import Literal
 
 import tenacity
 from prometheus_client.parser import text_string_to_metric_families
 
 from keyturn.agent.clock import Clock
 from keyturn.agent.disk_space import DiskSpace
+from keyturn.agent.doctor.notes import Level, Notes
+from keyturn.agent.doctor.outflow import examine_network, examine_redaction
 from keyturn.agent.execute.confinement import is_unconfined, open_runner
 from keyturn.agent.execute.credentials import Credentials
 from keyturn.agent.identity import Identity, read_identity
@@ -24,15 +25,12 @@ from keyturn.protocol import limits, names
 from keyturn.protocol.model import new_id
 from keyturn.protocol.request import TIERS
 from keyturn.protocol.wire import Poll
-from keyturn.rules.advice import quorum_warnings
-from keyturn.rules.trust import read_trust
+from keyturn.rules.advice import policy_warnings
+from keyturn.rules.trust import Trust, read_trust
 from keyturn.runner.client.connection import NoRoomToWork
 from keyturn.store import StoreUnavailable, open_store
 from keyturn.vault import open_vault
 from keyturn.web import Client, HttpError
-
-Level = Literal["ok", "warn", "fail"]
-Notes = Iterator[tuple[Level, str]]
 
 _NOTABLE_SKEW = timedelta(seconds=30)
 _STUCK_SECONDS = 900
@@ -74,6 +72,8 @@ def examine(flags: dict[str, str]) -> Iterator[Diagnosis]:
         "clock": doctor.clock,
         "confinement": doctor.confinement,
         "tiers": doctor.tiers,
+        "network": doctor.network,
+        "redaction": doctor.redaction,
         "kubernetes": doctor.kubernetes,
         "running agent": doctor.running_agent,
     }
@@ -94,6 +94,8 @@ class _Doctor:
         self._control_plane = ControlPlane(settings)
         self._identity: Identity | None = None
         self._appliance_id: str | None = None
+        self._trust: Trust | None = None
+        self._network_problem: str | None = "the runner has not answered"
 
     def vault(self) -> Notes:
         stored = self._vault.read_identity()
@@ -113,6 +115,7 @@ class _Doctor:
     def trust(self) -> Notes:
         entries = self._vault.read_trust()
         trust = read_trust(entries)
+        self._trust = trust
         if trust.pins:
             yield "ok", f"pinned: {', '.join(trust.pins)}"
         else:
@@ -121,7 +124,7 @@ class _Doctor:
             level: Level = "fail" if name == names.POLICY else "warn"
             yield level, f"trust/{name} cannot be used: {problem}. Write it again, or delete it."
         if trust.policy:
-            yield from (("warn", each) for each in quorum_warnings(trust.policy, len(trust.pinned)))
+            yield from (("warn", each) for each in policy_warnings(trust.policy, len(trust.pinned)))
         if trust.policy and trust.policy.paused:
             yield "warn", "the policy is paused, so nothing runs. `keyturn resume` ends that."
         if _PROBE_PIN not in entries and self._can_write_a_pin():
@@ -189,6 +192,7 @@ class _Doctor:
                 yield "fail", str(error)
             else:
                 yield from _check_work_room(runner.work_space())
+            self._network_problem = runner.network_problem()
         used = {"a uid of its own": found.own_uid, "Landlock": found.landlock}
         if is_unconfined(found, self.settings):
             yield "warn", "none: a command can read the agent's key. Run as root or with Landlock."
@@ -200,10 +204,7 @@ class _Doctor:
 
     def tiers(self) -> Notes:
         credentials = Credentials(self.settings)
-        trust = None
-        # The check of trust/ reports a vault that cannot be read.
-        with suppress(Unavailable):
-            trust = read_trust(self._vault.read_trust())
+        trust = self._trust
         policy = trust.policy if trust else None
         if not credentials.configured_tiers:
             yield (
@@ -232,9 +233,18 @@ class _Doctor:
             needed = ", ".join(f"{policy.quorum_for(tier)} for {tier}" for tier in TIERS)
             yield "ok", f"signatures needed: {needed}. Keys pinned: {len(trust.pinned)}"
 
+    def network(self) -> Notes:
+        # The check of trust/ has said why there is no policy.
+        if self._trust and self._trust.policy:
+            yield from examine_network(self._trust.policy, self.settings, self._network_problem)
+
+    def redaction(self) -> Notes:
+        if self._trust and self._trust.policy:
+            yield from examine_redaction(self._trust.policy)
+
     def kubernetes(self) -> Notes:
         if self.settings.vault.startswith("k8s://") or self.settings.service_accounts:
-            from keyturn.agent.doctor_kube import examine_clusters
+            from keyturn.agent.doctor.kube import examine_clusters
 
             yield from examine_clusters(self.settings)
 

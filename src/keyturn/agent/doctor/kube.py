@@ -1,15 +1,11 @@
 """The doctor's checks of Kubernetes. They call only the vault's cluster and the tiers'."""
 
-from collections.abc import Iterator
-from typing import Literal
-
+from keyturn.agent.doctor.notes import Notes
 from keyturn.agent.settings import Settings
 from keyturn.cloud.kube_address import KubeAddress
 from keyturn.cloud.kube_api import KubeApi, KubeDenied, KubeNotFound, KubeObject
 from keyturn.errors import KeyturnError
 from keyturn.protocol.request import Tier
-
-Notes = Iterator[tuple[Literal["ok", "warn", "fail"], str]]
 
 _TOKEN_SECONDS = 600
 
