@@ -26,10 +26,11 @@ def processes_below(folder):
 
 def test_the_demo_tells_the_whole_story_and_leaves_nothing(tmp_path):
     story = keyturn("demo", env=isolated(tmp_path)).out
-    assert re.findall(r"^\d(?=\. )", story, re.M) == list("12345678")
+    assert re.findall(r"^\d(?=\. )", story, re.M) == list("123456789")
     for words in ("[OK] commandApproval", "[OK] outputApproval", "revoked", "[FAIL]"):
         assert words in story
     assert story.count("Filesystem") == 3
+    assert re.search(r"Refused +127.0.0.1.*DB_PASSWORD=\[REDACTED", story, re.S)
     assert not list((tmp_path / "home").iterdir())
     assert not processes_below(tmp_path / "home")
 

@@ -138,6 +138,22 @@ def test_the_tier_is_described_by_what_it_really_gets(reader, credentials, words
     assert "Each run needs 2 signatures" in offer
 
 
+@pytest.mark.parametrize(
+    ("network", "words"),
+    [
+        (None, "has reported no network list"),
+        ({"ReadOnly": "any", "Admin": "list"}, "It can connect anywhere"),
+        ({"ReadOnly": NASTY}, "It can connect anywhere"),
+        ({"ReadOnly": "list"}, "only where your network list allows"),
+    ],
+)
+def test_the_page_says_whether_a_network_list_holds_the_command(reader, network, words):
+    reader.report(network=network)
+    assert words in text_of(reader.page())
+    reader.site.complete(reader.request)
+    assert words in text_of(reader.post("terms", 200))
+
+
 def test_the_vendor_is_named_and_so_is_the_source_of_keyturn(reader, monkeypatch):
     shown = text_of(reader.page())
     assert "The vendor of shop asks to run a command" in shown

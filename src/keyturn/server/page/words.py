@@ -72,13 +72,13 @@ def credentials(status: AgentStatus | None, tier: str) -> str:
 def network(status: AgentStatus | None, tier: str) -> str:
     """Say where a command of this tier can connect, as far as the agent has reported it."""
     if status is None or status.network is None:
-        return "Your agent has reported no network list. Without one, it can connect anywhere."
+        return "Your agent has reported no network list, and without one it can connect anywhere."
     if status.network.get(tier) == LISTED:
         return (
-            "Only where your network list allows. The vendor is not told the list: "
-            "“keyturn approve” and “keyturn status” show it."
+            "It can connect only where your network list allows. The vendor is not told the list, "
+            "and “keyturn status” shows it."
         )
-    return "Anywhere, so it could send out what it reads without your release."
+    return "It can connect anywhere, so it could send out what it reads without your release."
 
 
 def time(instant: datetime) -> str:
