@@ -5,15 +5,18 @@ import base64
 import json
 import secrets
 import threading
+from datetime import timedelta
 from functools import partial
 
 import httpx
 import pytest
 import structlog.testing
+from sqlalchemy import update
 
 from keyturn.server.api.services import Services
 from keyturn.server.commands.blob_store import BlobStore
 from keyturn.server.db.database import Database
+from keyturn.server.db.schema import ApplianceRow
 from keyturn.server.fleet import access_tokens
 from keyturn.server.run import ControlPlaneServer, bind
 from tests.support.parties import Appliance, Customer, Output, template
@@ -161,6 +164,15 @@ class Install:
         """Its item in a poll from this cursor, or None."""
         items = self.poll(cursor)["commands"]
         return next((item for item in items if item["cmdId"] == request["cmdId"]), None)
+
+    def fall_silent(self):
+        """Move its agent's last sign of life ten minutes back."""
+
+        def move(tx):
+            earlier = tx.now - timedelta(minutes=10)
+            tx.execute(update(ApplianceRow).filter_by(install_id=self.id).values(polled_at=earlier))
+
+        asyncio.run(self.plane.database.write(move))
 
     def start(self, request):
         self.push([self.appliance.command_approval(request, self.customer.approve(request))])

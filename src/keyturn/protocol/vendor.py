@@ -26,6 +26,7 @@ from keyturn.protocol.wire import Links, Pin, Verdict
 TEMPLATE_NAME = "[A-Za-z0-9][A-Za-z0-9._-]{0,63}"
 IMPORT_TEMPLATES = 100
 NAME_CHARACTERS = 200
+CUSTOMERS_AT_ONCE = 1000
 _DAY = 86_400
 MAX_OVERLAP_SECONDS = 90 * _DAY
 
@@ -71,6 +72,11 @@ class InstallView(Message):
     """The agent's, as it last reported."""
     key_changed_at: Time | None
     """When the current key took another's place. Null if it is the install's first."""
+    silent_since: Time | None = None
+    """The agent's last sign of life, if it has given none for two minutes."""
+    pinned_keys: Count | None = None
+    """How many keys the agent reports as pinned. Null until it has reported."""
+    retired_at: Time | None = None
 
 
 class CreatedInstall(InstallView):
@@ -190,10 +196,11 @@ class TemplateVersion(Message):
     description: str
     tier: Tier
     imported_at: Time
+    retired_at: Time | None = None
 
 
 class ImportedTemplate(TemplateVersion):
-    """A template's newest version, and whether the import made it."""
+    """A template's newest version, and whether the import made it or brought it back."""
 
     changed: bool
 
@@ -218,18 +225,47 @@ class TemplateDetail(TemplateVersion):
     pre_approvals: list[GrantView]
 
 
-class NewCommand(Order):
-    """Asks for a command. Give either `template`, which is a name, or `command`, which is bash."""
+class WhatToRun(Order):
+    """Give either `template`, which is a name, or `command`, which is bash."""
 
     app_name: Name
-    customer_name: Name
-    name: Name | None = None
     template: Name | None = None
     command: Text | None = None
     permissions: Tier | None = None
     vars: dict[VariableName, Text] = Field(default_factory=dict, max_length=limits.VARIABLES)
     reason: Text = ""
     approval_seconds: int = Field(default=7 * _DAY, ge=1, le=limits.APPROVAL_WINDOW.days * _DAY)
+
+
+class NewCommand(WhatToRun):
+    """Asks one customer for a command."""
+
+    customer_name: Name
+    name: Name | None = None
+
+
+class NewCommands(WhatToRun):
+    """Asks several customers for one command each, all with the same name."""
+
+    customer_names: Annotated[list[Name], Field(min_length=1, max_length=CUSTOMERS_AT_ONCE)]
+    name: Name
+
+
+class Wait(Message):
+    """Whom an open command waits for, and why."""
+
+    on: str
+    """`customer`, `agent`, or `vendor` if only a new command can help."""
+    reasons: list[str]
+    """Whole sentences, the most pressing first."""
+    silent_since: Time | None
+    """The agent's last sign of life, if it has given none for two minutes."""
+    pinned_keys: Count | None
+    """Null if the agent has not reported its pins."""
+    signatures: Count | None
+    """How many pinned keys have consented to the next step. Null if that step needs none."""
+    signatures_needed: Count | None
+    """Null if the agent has not reported its quorum, or the next step needs no signature."""
 
 
 class CommandView(Message):
@@ -255,6 +291,8 @@ class CommandView(Message):
     """Whether the agent has nothing more to do for it."""
     revision: Count
     """Goes up whenever the command changes."""
+    wait: Wait | None = Field(default=None, exclude_if=is_none)
+    """Given for an open command by the two routes that read commands."""
 
 
 class CreatedCommand(CommandView):
@@ -263,6 +301,27 @@ class CreatedCommand(CommandView):
     link: str
     warnings: list[str] = Field(default_factory=list)
     """Why it may not do what the vendor expects."""
+
+
+class AskedCommand(CreatedCommand):
+    """One customer's command, of a request to several."""
+
+    is_new: bool
+    """False if an earlier try had made it. `link` is then a further link."""
+
+
+class NotAsked(Message):
+    """A customer who could not be asked."""
+
+    customer_name: str
+    reason: str
+
+
+class AskedCommands(Message):
+    """What came of a request to several customers. Each of them is in one of the two lists."""
+
+    commands: list[AskedCommand]
+    failed: list[NotAsked]
 
 
 class OutputView(Message):

@@ -52,6 +52,10 @@ ROUTES = {
     "POST /v1/installs/{installId}/appliance": WRITERS,
     "POST /v1/templates": WRITERS,
     "POST /v1/commands": WRITERS,
+    "POST /v1/fan-outs": WRITERS,
+    "POST /v1/installs/{installId}/retire": WRITERS,
+    "POST /v1/installs/{installId}/restore": WRITERS,
+    "POST /v1/templates/{name}/retire": WRITERS,
     "POST /v1/commands/{cmdId}/cancel": WRITERS,
     "POST /v1/commands/{cmdId}/link": WRITERS,
     "POST /v1/commands/{cmdId}/links": WRITERS,
@@ -84,6 +88,9 @@ def test_the_table_has_every_route(plane):
 @pytest.mark.parametrize("route", ROUTES)
 def test_a_route_lets_in_only_its_own_callers(plane, scene, route):
     site, blob, others = scene
+    if route.endswith("/retire"):
+        site = Install(plane)
+        plane.import_template("spare", "page.css")
     request = site.create()
     link = site.links[request["cmdId"]].rpartition("/")[2]
     tokens = {"nobody": None, "a guess": "ktv_" + "0" * 48, "link": link} | others
@@ -93,7 +100,8 @@ def test_a_route_lets_in_only_its_own_callers(plane, scene, route):
 
     def call(caller):
         token = tokens[caller]
-        url = path.format(token=token, key=blob, name="page.css", **fields) + "?appName=scene"
+        app = "spare" if route.endswith("/retire") else "scene"
+        url = path.format(token=token, key=blob, name="page.css", **fields) + f"?appName={app}"
         headers = bearer(token) if token else {}
         return plane.http.request(method, url, headers=headers, content=b"{").status_code
 

@@ -10,7 +10,6 @@ from typer.testing import CliRunner
 
 from keyturn.cli.server import app
 from keyturn.errors import BadInput, Refused
-from keyturn.server.commands import submit
 from keyturn.server.errors import Unauthorized
 from keyturn.server.fleet import access_tokens
 from tests.support.parties import sha256
@@ -107,7 +106,7 @@ def test_an_idempotency_key_makes_one_command(site):
 
 
 def test_further_links_are_bounded_and_a_replacement_ends_them_all(site, monkeypatch):
-    monkeypatch.setattr(submit, "WORKING_LINKS", 3)
+    monkeypatch.setattr("keyturn.server.commands.links.WORKING_LINKS", 3)
     plane, cmd_id = site.plane, site.create()["cmdId"]
 
     def statuses(links):

@@ -12,7 +12,7 @@ import pytest
 from keyturn.agent.observe.findings import Backlog, Findings
 from keyturn.protocol import patterns
 from keyturn.rules.trust import read_trust
-from keyturn.server.commands import submit
+from keyturn.server.commands import links
 from keyturn.server.vendor_details import VendorDetails
 from tests.support.page import NASTY, NASTY_SHOWN, block, code_in, text_of
 from tests.support.parties import Customer, statement_of
@@ -227,7 +227,7 @@ def test_grants_are_listed_with_the_runs_that_the_log_leaves_them(reader):
 
 
 def test_a_lapsed_or_unknown_link_is_explained(reader, monkeypatch):
-    monkeypatch.setattr(submit, "LINK_GRACE_PERIOD", timedelta(days=-30))
+    monkeypatch.setattr(links, "LINK_GRACE_PERIOD", timedelta(days=-30))
     request = reader.site.create()
     lapsed = reader.site.links[request["cmdId"]]
     for link, status, words in ((lapsed, 410, "lapsed"), (reader.link + "0", 404, "not known")):

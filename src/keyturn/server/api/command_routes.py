@@ -9,7 +9,7 @@ import structlog
 from fastapi import Header, Query, Request
 
 from keyturn.protocol import vendor
-from keyturn.protocol.record import Record
+from keyturn.protocol.record import Record, State
 from keyturn.protocol.vendor import CommandView, Page
 from keyturn.server.api import bodies
 from keyturn.server.api.auth import (
@@ -21,13 +21,13 @@ from keyturn.server.api.auth import (
 )
 from keyturn.server.api.parameters import AppFilter, CmdIdInPath, CustomerFilter
 from keyturn.server.api.services import database, public_url, services
-from keyturn.server.commands import lifecycle, released_output, submit, views
+from keyturn.server.commands import fan_out, lifecycle, released_output, submit, views
 from keyturn.server.db.database import Transaction
 
 T = TypeVar("T")
 
 IdempotencyKey = Annotated[str | None, Header(pattern="^[!-~]{1,200}$")]
-Wait = Annotated[float, Query(ge=0, allow_inf_nan=False)]
+WaitSeconds = Annotated[float, Query(ge=0, allow_inf_nan=False)]
 
 logger = structlog.get_logger()
 reading = router_for_readers()
@@ -47,17 +47,31 @@ async def create_command(
     return created
 
 
+@writing.post("/fan-outs", openapi_extra=bodies.describe(vendor.NewCommands))
+async def create_commands(request: Request, by: WriterName) -> vendor.AskedCommands:
+    """One command for each customer. A repeat gives the same commands, with further links."""
+    new = await bodies.read(request, vendor.NewCommands, 2 * bodies.VENDOR_BYTES)
+    asked = await fan_out.ask(database(request), new, by, public_url(request))
+    for command in asked.commands:
+        if command.is_new:
+            ids = {"install_id": command.install_id, "cmd_id": command.cmd_id}
+            logger.info("command created", **ids, by=by)
+    return asked
+
+
 @reading.get("/commands")
 async def list_commands(
     request: Request,
     app_name: AppFilter = None,
     customer_name: CustomerFilter = None,
     name: str | None = None,
+    state: Annotated[list[State] | None, Query(max_length=20)] = None,
     after: Annotated[str | None, Query(pattern="^[0-9]{1,18}$")] = None,
 ) -> Page[CommandView]:
-    """Newest first."""
+    """Newest first. `state` can be repeated."""
     below = None if after is None else int(after)
-    return await database(request).read(views.search, app_name, customer_name, name, below)
+    wanted = views.CommandFilter(app_name, customer_name, name, state or ())
+    return await database(request).read(views.search, wanted, below)
 
 
 @reading.get("/commands/{cmdId}")
@@ -66,12 +80,12 @@ async def show_command(
     caller: VendorCaller,
     cmd_id: CmdIdInPath,
     revision: int | None = None,
-    wait: Wait = 0,
+    wait: WaitSeconds = 0,
 ) -> CommandView:
     """Held for up to `wait` seconds: until it is past `revision` or, with none, `closed`."""
 
     def read(tx: Transaction) -> tuple[CommandView, bool]:
-        view = views.view(lifecycle.get(tx, cmd_id))
+        (view,) = views.with_waits(tx, [lifecycle.get(tx, cmd_id)])
         return view, view.closed if revision is None else view.revision != revision
 
     topic = lifecycle.closing_topic(cmd_id) if revision is None else cmd_id
@@ -106,7 +120,7 @@ async def add_link(request: Request, cmd_id: CmdIdInPath, by: WriterName) -> ven
 
 @reading.get("/commands/{cmdId}/record")
 async def show_record(
-    request: Request, caller: VendorCaller, cmd_id: CmdIdInPath, wait: Wait = 0
+    request: Request, caller: VendorCaller, cmd_id: CmdIdInPath, wait: WaitSeconds = 0
 ) -> Record:
     """Held for up to `wait` seconds, until the command is `closed`."""
     read = partial(views.read_record, database(request), cmd_id)

@@ -63,7 +63,7 @@ async def _expected(request: Request, error: KeyturnError) -> Response:
 
 async def _bad_parameter(_request: Request, error: RequestValidationError) -> Response:
     first = error.errors()[0]
-    return _problem(400, f"{first['loc'][-1]}: {first['msg']}. /openapi.json describes the call.")
+    return _problem(400, f"{first['loc'][1]}: {first['msg']}. /openapi.json describes the call.")
 
 
 async def _no_route(request: Request, error: HTTPException) -> Response:

@@ -12,6 +12,7 @@ from keyturn.server.api import bodies
 from keyturn.server.api.auth import WriterName, router_for_readers, router_for_writers
 from keyturn.server.api.parameters import AppFilter, AppName, CustomerFilter, InstallIdInPath
 from keyturn.server.api.services import database, public_url
+from keyturn.server.commands import retiring
 from keyturn.server.fleet import installs, templates
 
 logger = structlog.get_logger()
@@ -67,6 +68,26 @@ async def use_appliance(
     return install
 
 
+@writing.post("/installs/{installId}/retire")
+async def retire_install(
+    request: Request, install_id: InstallIdInPath, by: WriterName
+) -> vendor.InstallDetail:
+    """End its tokens and close its open commands. Its log, records and output stay."""
+    install = await database(request).write(retiring.retire, install_id)
+    logger.info("install retired", install_id=install_id, by=by)
+    return install
+
+
+@writing.post("/installs/{installId}/restore")
+async def restore_install(
+    request: Request, install_id: InstallIdInPath, by: WriterName
+) -> vendor.RotatedToken:
+    """Bring a retired install back. The reply is the only place where its new token is shown."""
+    restored = await database(request).write(retiring.restore, install_id)
+    logger.info("install restored", install_id=install_id, by=by)
+    return restored
+
+
 @reading.get("/apps")
 async def list_apps(request: Request, after: str = "") -> Page[vendor.AppView]:
     return await database(request).read(installs.apps, after)
@@ -90,3 +111,13 @@ async def list_templates(
 @reading.get("/templates/{name}")
 async def show_template(request: Request, app_name: AppName, name: str) -> vendor.TemplateDetail:
     return await database(request).read(templates.detail, app_name, name)
+
+
+@writing.post("/templates/{name}/retire")
+async def retire_template(
+    request: Request, app_name: AppName, name: str, by: WriterName
+) -> vendor.TemplateVersion:
+    """Keep it from new commands, until it is imported again. Its versions stay."""
+    template = await database(request).write(templates.retire, app_name, name)
+    logger.info("template retired", template=template.name, by=by)
+    return template

@@ -1,30 +1,20 @@
-"""Making a request out of what the vendor asks for."""
+"""Asking one customer for a command, and giving the vendor a link to it."""
 
-from datetime import UTC, datetime, timedelta
-from typing import cast
+from collections.abc import Iterator
 
-from sqlalchemy import bindparam, false, func, insert, select
+from sqlalchemy import Select, bindparam, false, func, insert, select
 
-from keyturn.errors import BadInput, Refused
-from keyturn.protocol import limits
-from keyturn.protocol.encoding import Malformed, canonical, digest
+from keyturn.errors import Refused
+from keyturn.protocol.encoding import canonical, digest
 from keyturn.protocol.interpreter import needs_interpreter_line
-from keyturn.protocol.model import is_id, new_id
-from keyturn.protocol.request import AD_HOC, Command, Template, Variable, read_request
+from keyturn.protocol.model import new_id
+from keyturn.protocol.request import Command
 from keyturn.protocol.vendor import CreatedCommand, NewCommand
-from keyturn.server.commands import lifecycle, views
+from keyturn.server.commands import drafts, lifecycle, links, views, waits
 from keyturn.server.db import locks
 from keyturn.server.db.database import Transaction
 from keyturn.server.db.schema import ApplianceRow, CommandRow, IdempotencyKeyRow, InstallRow
-from keyturn.server.fleet import access_tokens, appliances, templates
-from keyturn.server.names import check_name
-
-INLINE_TIMEOUT_SECONDS = 3600
-# A link outlasts the approval deadline, since the output may be released long after it.
-LINK_GRACE_PERIOD = timedelta(days=30)
-WORKING_LINKS = 100
-# A request that was rebuilt from a log can expire at the very end of the calendar.
-_LATEST = datetime(9999, 1, 1, tzinfo=UTC)
+from keyturn.server.fleet import appliances, installs
 
 _FIND_KEY = select(IdempotencyKeyRow.body_sha256, IdempotencyKeyRow.cmd_id).filter_by(
     requested_by=bindparam("requested_by"), key=bindparam("key")
@@ -33,7 +23,11 @@ _INSERT_KEY = insert(IdempotencyKeyRow)
 _OPEN_COMMANDS = select(func.count()).where(
     CommandRow.appliance == ApplianceRow.id, CommandRow.closed == false()
 )
-_APPLIANCE = select(ApplianceRow.id, _OPEN_COMMANDS.scalar_subquery()).filter_by(
+WITH_OPEN_COMMANDS: Select[ApplianceRow, int] = select(
+    ApplianceRow, _OPEN_COMMANDS.scalar_subquery()
+)
+"""Selects appliances, each with the number of its open commands."""
+_APPLIANCE = WITH_OPEN_COMMANDS.filter_by(
     install_id=bindparam("install_id"), appliance_id=bindparam("appliance_id")
 )
 
@@ -47,7 +41,7 @@ def submit(
     """
     install = locks.lock_install_named(tx, new.app_name, new.customer_name)
     if key is None:
-        return _with_link(tx, _add(tx, install, new, requested_by), public_url)
+        return _add(tx, install, new, requested_by, public_url)
     body = digest(canonical(new.model_dump()))
     scoped_key = {"requested_by": requested_by, "key": key}
     earlier = tx.connection().execute(_FIND_KEY, scoped_key).first()
@@ -56,82 +50,35 @@ def submit(
             raise Refused(
                 "that Idempotency-Key was used for another command. Give each its own key."
             )
-        return _with_link(tx, lifecycle.get(tx, earlier.cmd_id), public_url)
-    row = _add(tx, install, new, requested_by)
+        return _with_new_link(tx, lifecycle.get(tx, earlier.cmd_id), public_url)
+    created = _add(tx, install, new, requested_by, public_url)
     # If a call for another install takes the key first, this work is run again and finds it.
-    tx.connection().execute(_INSERT_KEY, scoped_key | {"body_sha256": body, "cmd_id": row.cmd_id})
-    return _with_link(tx, row, public_url)
+    row = scoped_key | {"body_sha256": body, "cmd_id": created.cmd_id}
+    tx.connection().execute(_INSERT_KEY, row)
+    return created
 
 
 def replace_link(tx: Transaction, cmd_id: str, public_url: str) -> CreatedCommand:
     """Revoke a command's links, and make a new one."""
     command = lifecycle.lock(tx, cmd_id)
-    access_tokens.end_all(tx, "link", cmd_id, timedelta())
-    return _with_link(tx, command, public_url)
+    links.revoke_all(tx, command)
+    return _with_new_link(tx, command, public_url)
 
 
 def add_link(tx: Transaction, cmd_id: str, public_url: str) -> CreatedCommand:
     """Make a further link to a command. Raises Refused if it has too many that work."""
     command = lifecycle.lock(tx, cmd_id)
-    if access_tokens.count_valid(tx, "link", cmd_id) >= WORKING_LINKS:
-        raise Refused(
-            f"{command.name} has {WORKING_LINKS} links that work, which is the limit. "
-            "Use one of them, or end them all with `keyturn ops command new-link` without --keep."
-        )
-    return _with_link(tx, command, public_url)
+    links.check_room(tx, command)
+    return _with_new_link(tx, command, public_url)
 
 
-def _with_link(tx: Transaction, command: CommandRow, public_url: str) -> CreatedCommand:
-    lapses_at = min(max(command.expires_at, tx.now), _LATEST) + LINK_GRACE_PERIOD
-    token = access_tokens.issue(tx, "link", command.cmd_id, lapses_at)
-    link = f"{public_url}/support/{token}"
-    return CreatedCommand(**dict(views.view(command)), link=link, warnings=_warnings(tx, command))
+def check_can_take(install: InstallRow, found: tuple[ApplianceRow, int] | None) -> ApplianceRow:
+    """Return the install's current appliance. Raises Refused unless it can take a new command.
 
-
-def _warnings(tx: Transaction, command: CommandRow) -> list[str]:
-    body = Command.from_json(command.request).template.body
-    if not needs_interpreter_line(body):
-        return []
-    if not appliances.ignores_interpreter_line(appliances.status_of(appliances.of(tx, command))):
-        return []
-    return [
-        f"The agent of {command.install_id} is too old to obey the script's #! line, or its runner "
-        "is. The script would be run by plain bash, or not start. Cancel this command, and have "
-        "the customer upgrade, or write the script for plain bash."
-    ]
-
-
-def _add(tx: Transaction, install: InstallRow, new: NewCommand, requested_by: str) -> CommandRow:
-    appliance = _appliance_with_room(tx, install)
-    template = _template(tx, new)
-    cmd_id = new_id("cmd")
-    name = new.name or f"{template.name}-{cmd_id[-8:]}"
-    _check_name(tx, install, name)
-    defaults = {n: v.default for n, v in template.variables.items() if v.default is not None}
-    command = Command(
-        type="command",
-        install_id=install.install_id,
-        appliance_id=cast(str, install.appliance_id),
-        cmd_id=cmd_id,
-        name=name,
-        reason=new.reason,
-        requested_by=requested_by,
-        created_at=tx.now,
-        expires_at=tx.now + timedelta(seconds=new.approval_seconds),
-        vars=defaults | new.vars,
-        template=template,
-    )
-    try:
-        request = read_request(command.canonical(), limits.NEW_REQUEST_STEPS)
-    except Malformed as error:
-        raise BadInput(f"cannot make the request: {error}. Mend that and try again.") from None
-    return lifecycle.add(tx, install, appliance, request, name)
-
-
-def _appliance_with_room(tx: Transaction, install: InstallRow) -> int:
-    """Return the row id of the install's current appliance, if it can take another open command."""
-    ids = {"install_id": install.install_id, "appliance_id": install.appliance_id}
-    found = tx.connection().execute(_APPLIANCE, ids).first()
+    `found` is its row of `WITH_OPEN_COMMANDS`.
+    """
+    if install.retired_at:
+        raise installs.retired(install.install_id)
     if found is None:
         raise Refused(
             f"the agent of {install.install_id} has not registered yet, and a request must name "
@@ -142,39 +89,52 @@ def _appliance_with_room(tx: Transaction, install: InstallRow) -> int:
     return appliance
 
 
-def _check_name(tx: Transaction, install: InstallRow, name: str) -> None:
-    check_name("a command's name", name)
-    if is_id("cmd", name):
-        raise BadInput("a command's name cannot be a cmdId. Choose another.")
-    if lifecycle.name_is_taken(tx, install.install_id, name):
-        raise Refused(f"{install.install_id} already has a command {name}. Choose another name.")
+def name_taken(install: InstallRow, name: str) -> Refused:
+    """Return the error for a name that one of the install's commands already has."""
+    return Refused(f"{install.install_id} already has a command {name}. Choose another name.")
 
 
-def _template(tx: Transaction, new: NewCommand) -> Template:
-    if (new.template is None) == (new.command is None):
-        raise BadInput("a command is either a template or inline bash. Give one of the two.")
-    if new.template is None:
-        return _inline(new)
-    template = templates.newest(tx, new.app_name, new.template)
-    if new.permissions not in (None, template.tier):
-        raise BadInput(
-            f"the template {template.name} has the tier {template.tier}, not {new.permissions}. "
-            "Leave the permissions out, or change the template."
+def warnings(tx: Transaction, appliance: ApplianceRow, script: str) -> Iterator[str]:
+    """Yield each reason why a command for this appliance may not do what the vendor expects."""
+    status = appliances.status_of(appliance)
+    if needs_interpreter_line(script) and appliances.ignores_interpreter_line(status):
+        yield (
+            f"The agent of {appliance.install_id} is too old to obey the script's #! line, or its "
+            "runner is. The script would be run by plain bash, or not start. Cancel this command, "
+            "and have the customer upgrade, or write the script for plain bash."
         )
-    return template
+    if since := appliances.silent_since(appliance, tx.now):
+        yield waits.silence_in_words(since)
+    if status and not status.pins:
+        yield waits.NO_KEY_PINNED
 
 
-def _inline(new: NewCommand) -> Template:
-    if not new.command or "\0" in new.command:
-        raise BadInput("the command is empty or holds a NUL. Give some bash to run.")
-    return Template(
-        name=AD_HOC,
-        description="",
-        kind="script",
-        body=new.command,
-        timeout_seconds=INLINE_TIMEOUT_SECONDS,
-        tier=new.permissions or "ReadOnly",
-        data_access=[],
-        side_effects=[],
-        variables=dict.fromkeys(new.vars, Variable(description="", default=None, pattern=None)),
+def _add(
+    tx: Transaction, install: InstallRow, new: NewCommand, requested_by: str, public_url: str
+) -> CreatedCommand:
+    ids = {"install_id": install.install_id, "appliance_id": install.appliance_id}
+    appliance = check_can_take(install, tx.execute(_APPLIANCE, ids).first())
+    draft = drafts.draft(tx, new, requested_by)
+    cmd_id = new_id("cmd")
+    name = new.name or f"{draft.template.name}-{cmd_id[-8:]}"
+    drafts.check_command_name(name)
+    if lifecycle.name_is_taken(tx, install.install_id, name):
+        raise name_taken(install, name)
+    request = draft.request_for(install, cmd_id, name, tx.now)
+    command = lifecycle.add(tx, install, appliance.id, request, name)
+    return _created(tx, command, appliance, draft.template.body, public_url)
+
+
+def _with_new_link(tx: Transaction, command: CommandRow, public_url: str) -> CreatedCommand:
+    script = Command.from_json(command.request).template.body
+    return _created(tx, command, appliances.of(tx, command), script, public_url)
+
+
+def _created(
+    tx: Transaction, command: CommandRow, appliance: ApplianceRow, script: str, public_url: str
+) -> CreatedCommand:
+    return CreatedCommand(
+        **dict(views.view(command)),
+        link=links.issue(tx, [command], public_url)[command.cmd_id],
+        warnings=list(warnings(tx, appliance, script)),
     )

@@ -1,6 +1,7 @@
 """Commands as the vendor, the customer and the auditor see them."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 from sqlalchemy import BigInteger, ScalarSelect, bindparam, literal, select
@@ -8,10 +9,10 @@ from sqlalchemy.orm import Mapped, contains_eager
 
 from keyturn.protocol.link import LinkView
 from keyturn.protocol.log import Entry
-from keyturn.protocol.record import Record
-from keyturn.protocol.vendor import CommandView, Page
+from keyturn.protocol.record import Record, State
+from keyturn.protocol.vendor import CommandView, Page, Wait
 from keyturn.protocol.wire import Verdict
-from keyturn.server.commands import lifecycle, released_output
+from keyturn.server.commands import lifecycle, released_output, waits
 from keyturn.server.db.database import Database, Transaction
 from keyturn.server.db.schema import CommandRow, EntryRow, InstallRow
 from keyturn.server.names import plain
@@ -36,7 +37,17 @@ _RECORD = select(
 ).where(CommandRow.cmd_id == bindparam("cmd_id"))
 
 
-def view(command: CommandRow) -> CommandView:
+@dataclass(frozen=True)
+class CommandFilter:
+    """Which commands to list. What is not given matches all."""
+
+    app_name: str | None = None
+    customer_name: str | None = None
+    name: str | None = None
+    states: Sequence[State] = ()
+
+
+def view(command: CommandRow, wait: Wait | None = None) -> CommandView:
     """Return the command as the vendor sees it."""
     return CommandView(
         cmd_id=command.cmd_id,
@@ -57,30 +68,36 @@ def view(command: CommandRow) -> CommandView:
         want_output=command.want_output,
         closed=command.closed,
         revision=command.revision,
+        wait=wait,
     )
 
 
+def with_waits(tx: Transaction, commands: Sequence[CommandRow]) -> list[CommandView]:
+    """Return the commands as the vendor sees them, each open one with what it waits for."""
+    found = waits.waits_of(tx, commands)
+    return [view(command, found.get(command.id)) for command in commands]
+
+
 def search(
-    tx: Transaction,
-    app_name: str | None,
-    customer_name: str | None,
-    name: str | None,
-    after: int | None,
+    tx: Transaction, wanted: CommandFilter, after: int | None, size: int | None = None
 ) -> Page[CommandView]:
     """Return one page of the commands that match, newest first."""
+    size = size or PAGE_COMMANDS
     query = select(CommandRow).join(CommandRow.install).options(contains_eager(CommandRow.install))
-    for column, wanted in (
-        (InstallRow.app_name, app_name),
-        (InstallRow.customer_name, customer_name),
-        (CommandRow.name, name),
+    for column, text in (
+        (InstallRow.app_name, wanted.app_name),
+        (InstallRow.customer_name, wanted.customer_name),
+        (CommandRow.name, wanted.name),
     ):
-        if wanted is not None:
-            query = query.where(column == plain(wanted))
+        if text is not None:
+            query = query.where(column == plain(text))
+    if wanted.states:
+        query = query.where(CommandRow.state.in_(wanted.states))
     if after is not None:
         query = query.where(CommandRow.id < literal(after, BigInteger))
-    rows = tx.scalars(query.order_by(CommandRow.id.desc()).limit(PAGE_COMMANDS)).all()
-    more = str(rows[-1].id) if len(rows) == PAGE_COMMANDS else None
-    return Page[CommandView](items=[view(row) for row in rows], next=more)
+    rows = tx.scalars(query.order_by(CommandRow.id.desc()).limit(size)).all()
+    more = str(rows[-1].id) if len(rows) == size else None
+    return Page[CommandView](items=with_waits(tx, rows), next=more)
 
 
 async def read_record(database: Database, cmd_id: str) -> tuple[Record, bool]:

@@ -1,8 +1,10 @@
 """Whoever changes an install's commands or log first locks the install's row, and reads only then.
 
-A transaction takes this one lock and no other, so writers cannot deadlock. An install's change
+A transaction waits for this one lock and no other, so writers cannot deadlock. An install's change
 numbers are given out under it, so they commit in order, and no cursor can skip one.
 """
+
+from collections.abc import Sequence
 
 from sqlalchemy import Select, bindparam, select
 
@@ -34,6 +36,18 @@ def lock_install_named(tx: Transaction, app_name: str, customer_name: str) -> In
     if install is None:
         raise NotFound(f"{customer} has no install of {app}. See `keyturn ops install list`.")
     return install
+
+
+def lock_free_installs(
+    tx: Transaction, app_name: str, customer_names: Sequence[str]
+) -> Sequence[InstallRow]:
+    """Lock and return those of the customers' installs that no one else has locked.
+
+    Call it first in its transaction. It never waits, which is why it may take several locks.
+    """
+    named = InstallRow.customer_name.in_([plain(name) for name in customer_names])
+    query = select(InstallRow).filter_by(app_name=plain(app_name)).where(named)
+    return tx.scalars(query.with_for_update(key_share=True, skip_locked=True)).all()
 
 
 def lock_install_of(tx: Transaction, cmd_id: str) -> InstallRow | None:

@@ -96,6 +96,7 @@ class InstallRow(Row):
     """The appliance that registered last."""
     changes: Mapped[int] = mapped_column(BigInteger)
     """The last change number given out. Under this row's lock, they commit in order."""
+    retired_at: Mapped[datetime | None]
 
 
 class ApplianceRow(Row):
@@ -149,6 +150,8 @@ class TemplateRow(Row):
     imported_at: Mapped[datetime]
     template: Mapped[bytes]
     """Canonical JSON."""
+    retired_at: Mapped[datetime | None]
+    """A template is retired if its newest version is."""
 
 
 class CommandRow(Row):
@@ -160,6 +163,8 @@ class CommandRow(Row):
         Index(None, "appliance", "change"),
         Index(None, "appliance", "closed", "change"),
         Index(None, "state", "expires_at"),
+        Index(None, "state", "id"),
+        Index(None, "install_id", "id"),
     )
 
     id: Mapped[int] = mapped_column(primary_key=True)

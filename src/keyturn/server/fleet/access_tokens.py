@@ -4,6 +4,7 @@ Each call looks its token up afresh, so a revocation takes effect on every repli
 """
 
 import secrets
+from collections.abc import Mapping
 from datetime import datetime, timedelta
 from typing import Any, NamedTuple
 
@@ -45,17 +46,32 @@ def issue(
     read_only: bool = False,
 ) -> str:
     """Make a token, store its digest, and return the token."""
-    token = _PREFIXES[kind] + secrets.token_hex(24)
-    row = {
-        "sha256": digest(token.encode()),
-        "kind": kind,
-        "subject": subject,
-        "created_at": tx.now,
-        "expires_at": expires_at,
-        "read_only": read_only,
-    }
-    tx.connection().execute(_INSERT, row)
-    return token
+    return issue_each(tx, kind, {subject: expires_at}, read_only=read_only)[subject]
+
+
+def issue_each(
+    tx: Transaction,
+    kind: TokenKind,
+    expiries: Mapping[str, datetime | None],
+    *,
+    read_only: bool = False,
+) -> dict[str, str]:
+    """Make a token for each subject in `expiries`, in one statement. Return them by subject."""
+    tokens = {subject: _PREFIXES[kind] + secrets.token_hex(24) for subject in expiries}
+    rows = [
+        {
+            "sha256": digest(token.encode()),
+            "kind": kind,
+            "subject": subject,
+            "created_at": tx.now,
+            "expires_at": expiries[subject],
+            "read_only": read_only,
+        }
+        for subject, token in tokens.items()
+    ]
+    if rows:
+        tx.connection().execute(_INSERT, rows)
+    return tokens
 
 
 async def owner_of(

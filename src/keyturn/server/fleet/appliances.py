@@ -1,11 +1,16 @@
 """Finding an appliance's row, and reading what its agent last reported."""
 
+from datetime import datetime, timedelta
+
 from sqlalchemy import bindparam, select
 
 from keyturn.protocol.vendor import AgentStatus
 from keyturn.protocol.wire import INTERPRETER_LINE
 from keyturn.server.db.database import Transaction
 from keyturn.server.db.schema import ApplianceRow, CommandRow
+
+# A poll is held for at most a minute, and its stored time lags by up to 15 s.
+SILENCE = timedelta(minutes=2)
 
 _BY_IDS = select(ApplianceRow).filter_by(
     install_id=bindparam("install_id"), appliance_id=bindparam("appliance_id")
@@ -25,6 +30,12 @@ def of(tx: Transaction, command: CommandRow) -> ApplianceRow:
 def status_of(appliance: ApplianceRow) -> AgentStatus | None:
     """Return what the agent last reported of itself, or None if it has not yet."""
     return AgentStatus.from_json(appliance.status) if appliance.status else None
+
+
+def silent_since(appliance: ApplianceRow, now: datetime) -> datetime | None:
+    """Return when the agent was last heard from, if it has been silent since. Otherwise None."""
+    heard_at = appliance.polled_at or appliance.registered_at
+    return heard_at if now - heard_at > SILENCE else None
 
 
 def pinned(status: AgentStatus | None) -> set[str]:

@@ -21,7 +21,7 @@ from keyturn.server.db.database import Transaction
 from keyturn.server.db.schema import ApplianceRow, InstallRow, TemplateRow
 from keyturn.server.errors import NotFound
 from keyturn.server.fleet import access_tokens
-from keyturn.server.fleet.appliances import status_of
+from keyturn.server.fleet.appliances import pinned, silent_since, status_of
 from keyturn.server.names import check_name, install_ids, plain
 
 PAGE_INSTALLS = 200
@@ -33,7 +33,10 @@ def create(tx: Transaction, new: NewInstall, control_plane: str) -> CreatedInsta
     check_name("a customer's name", new.customer_name)
     ids = install_ids(new.app_name, new.customer_name)
     free = [install_id for install_id in ids if not tx.get(InstallRow, install_id)]
-    if not free or search(tx, new.app_name, new.customer_name).items:
+    taken = search(tx, new.app_name, new.customer_name).items
+    if taken and taken[0].retired_at:
+        raise retired(taken[0].install_id)
+    if taken or not free:
         raise Refused(
             f"{new.customer_name} already has an install of {new.app_name}. "
             "Use that one, or give another customer name. "
@@ -43,14 +46,14 @@ def create(tx: Transaction, new: NewInstall, control_plane: str) -> CreatedInsta
     tx.add(install)
     token = access_tokens.issue(tx, "install", install.install_id)
     return CreatedInstall(
-        **dict(_view(install, None, None)), install_token=token, control_plane=control_plane
+        **dict(_view(tx, install, None, None)), install_token=token, control_plane=control_plane
     )
 
 
 def rotate_token(tx: Transaction, install_id: str, rotation: Rotation) -> RotatedToken:
     """Issue a new install token, and end the earlier ones after the overlap."""
-    if not tx.get(InstallRow, plain(install_id), with_for_update=True):
-        raise _unknown()
+    if lock(tx, install_id).retired_at:
+        raise retired(install_id)
     overlap = timedelta(seconds=rotation.overlap_seconds)
     access_tokens.end_all(tx, "install", install_id, overlap)
     return RotatedToken(
@@ -60,17 +63,30 @@ def rotate_token(tx: Transaction, install_id: str, rotation: Rotation) -> Rotate
     )
 
 
+def lock(tx: Transaction, install_id: str) -> InstallRow:
+    """Lock and return an install whose id a vendor gave. Raises NotFound."""
+    install = tx.get(InstallRow, plain(install_id), with_for_update=True)
+    if install is None:
+        raise _unknown()
+    return install
+
+
+def retired(install_id: str) -> Refused:
+    """Return the error for a change that a retired install cannot take."""
+    return Refused(f"{install_id} is retired. `keyturn ops install restore` brings it back.")
+
+
 def search(
     tx: Transaction, app_name: str | None, customer_name: str | None, after: str = ""
 ) -> Page[InstallView]:
-    """Return one page of the installs that match, in order of id."""
+    """Return one page of the installs that match, retired ones too, in order of id."""
     query = _with_current_appliance().where(InstallRow.install_id > plain(after))
     if app_name is not None:
         query = query.where(InstallRow.app_name == plain(app_name))
     if customer_name is not None:
         query = query.where(InstallRow.customer_name == plain(customer_name))
     rows = tx.execute(query.order_by(InstallRow.install_id).limit(PAGE_INSTALLS))
-    items = [_view(*row) for row in rows]
+    items = [_view(tx, *row) for row in rows]
     more = items[-1].install_id if len(items) == PAGE_INSTALLS else None
     return Page[InstallView](items=items, next=more)
 
@@ -86,7 +102,7 @@ def detail(tx: Transaction, install_id: str) -> InstallDetail:
     query = select(ApplianceRow).filter_by(install_id=install_id)
     query = query.order_by(is_current.desc(), ApplianceRow.id.desc())
     return InstallDetail(
-        **dict(_view(install, current, key_changed_at)),
+        **dict(_view(tx, install, current, key_changed_at)),
         status=status_of(current) if current else None,
         appliances=[_appliance_view(appliance) for appliance in tx.scalars(query)],
     )
@@ -125,7 +141,10 @@ def _with_current_appliance() -> Select[InstallRow, ApplianceRow, datetime]:
 
 
 def _view(
-    install: InstallRow, current: ApplianceRow | None, key_changed_at: datetime | None
+    tx: Transaction,
+    install: InstallRow,
+    current: ApplianceRow | None,
+    key_changed_at: datetime | None,
 ) -> InstallView:
     status = status_of(current) if current else None
     return InstallView(
@@ -139,6 +158,9 @@ def _view(
         last_poll_at=current.polled_at if current else None,
         version=plain(status.version) if status else None,
         key_changed_at=key_changed_at,
+        silent_since=silent_since(current, tx.now) if current and not install.retired_at else None,
+        pinned_keys=len(pinned(status)) if status else None,
+        retired_at=install.retired_at,
     )
 
 

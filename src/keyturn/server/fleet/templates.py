@@ -5,7 +5,7 @@ from collections import defaultdict
 
 from sqlalchemy import Select, func, select, tuple_
 
-from keyturn.errors import BadInput
+from keyturn.errors import BadInput, Refused
 from keyturn.protocol import limits, patterns
 from keyturn.protocol.encoding import Malformed, digest
 from keyturn.protocol.envelope import Envelope
@@ -63,15 +63,26 @@ def add(tx: Transaction, app_name: str, checked: list[tuple[str, bytes]]) -> Pag
 
 
 def newest(tx: Transaction, app_name: str, name: str) -> Template:
-    """Return the newest version of a template. Raises NotFound."""
+    """Return the newest version of a template. Raises NotFound, or Refused if it is retired."""
     row = tx.scalar(_versions(app_name, name).limit(1))
     if row is None:
         raise _unknown(app_name, name)
+    if row.retired_at:
+        raise Refused(f"the template {row.name} is retired. To bring it back, import it again.")
     return Template.from_json(row.template)
 
 
+def retire(tx: Transaction, app_name: str, name: str) -> TemplateVersion:
+    """Keep a template from new commands. Its versions stay, and so do its open commands."""
+    row = tx.scalar(_versions(app_name, name).limit(1))
+    if row is None:
+        raise _unknown(app_name, name)
+    row.retired_at = row.retired_at or tx.now
+    return _view(row)
+
+
 def search(tx: Transaction, app_name: str, after: str) -> Page[TemplateVersion]:
-    """Return one page of an app's templates, each in its newest version."""
+    """Return one page of an app's templates, retired ones too, in their newest versions."""
     of_app = (TemplateRow.app_name == plain(app_name)) & (TemplateRow.name > plain(after))
     latest = select(TemplateRow.name, func.max(TemplateRow.version)).where(of_app)
     query = select(TemplateRow).where(
@@ -98,7 +109,9 @@ def detail(tx: Transaction, app_name: str, name: str) -> TemplateDetail:
 def _add(tx: Transaction, app_name: str, name: str, data: bytes) -> ImportedTemplate:
     last = tx.scalar(_versions(app_name, name).limit(1))
     if last and last.template == data:
-        return ImportedTemplate(**dict(_view(last)), changed=False)
+        was_retired = last.retired_at is not None
+        last.retired_at = None
+        return ImportedTemplate(**dict(_view(last)), changed=was_retired)
     version = last.version + 1 if last else 1
     row = TemplateRow(
         app_name=app_name, name=name, version=version, imported_at=tx.now, template=data
@@ -176,4 +189,5 @@ def _view(row: TemplateRow) -> TemplateVersion:
         description=template.description,
         tier=template.tier,
         imported_at=row.imported_at,
+        retired_at=row.retired_at,
     )
