@@ -19,10 +19,12 @@ from keyturn.protocol.encoding import Malformed
 from keyturn.protocol.envelope import Envelope, open_consent
 from keyturn.protocol.log import Entry, open_entry
 from keyturn.protocol.output import read_payloads
+from keyturn.protocol.patterns import check_redaction_pattern
 from keyturn.protocol.pins import read_pin
 from keyturn.protocol.policy import read_policy
 from keyturn.protocol.request import TIERS, read_request
 from keyturn.protocol.statements import LOG_TYPES
+from keyturn.redaction.redactor import BLOCK_BYTES, MATCH_BYTES
 from keyturn.rules.decide import decide_command, decide_release
 from keyturn.rules.history import History
 from keyturn.rules.offer import read_offer
@@ -31,6 +33,7 @@ from keyturn.rules.trust import read_trust
 from tests.support import parser_samples as samples
 from tests.support.parser_samples import APPLIANCE, CUSTOMER, ITEM, OUTPUT
 from tests.support.parties import INSTALL, b64, canonical, digest_of, statement_of
+from tests.support.redaction import CASES, redact, unmarked
 
 
 @dataclass(frozen=True)
@@ -133,6 +136,27 @@ def signed_statement(payload):
     entry(canonical(entries[seq]))
 
 
+def redaction(data):
+    """There is no refusal. Each change is counted, and the edge of a block makes no difference."""
+    options = {"patterns": ["CUST-[0-9]+"], "literals": [b"minted-1"]}
+    output, counts = redact(data, **options)
+    assert (output != data) == bool(counts)
+    # The second half of this lies in the next block.
+    padding = b"\n" * (BLOCK_BYTES - len(data) // 2)
+    chunks = (padding, data[:7], data[7:], b"\n" * 3 * MATCH_BYTES)
+    across, _ = redact(*chunks, **options)
+    if len(data) < MATCH_BYTES:
+        near, _ = redact(b"\n" + data + b"\n" * 3, **options)
+        assert across.strip(b"\n") == near.strip(b"\n")
+
+
+def redaction_pattern(data):
+    pattern = data.decode(errors="surrogateescape")
+    check_redaction_pattern(pattern)
+    output, counts = redact(data, builtin=False, patterns=[pattern])
+    assert (output != data) == bool(counts)
+
+
 TARGETS = {
     "envelope": Target(envelope, samples.CONSENTS),
     "signed-consent": Target(signed_consent, [statement_of(each) for each in samples.CONSENTS]),
@@ -149,4 +173,6 @@ TARGETS = {
     "entry": Target(entry, [samples.APPROVAL, samples.INTEGRITY, samples.DISCLOSURE]),
     "record": Target(record, [samples.RECORD, samples.COMPLETED], ()),
     "identity": Target(lambda data: read_identity(data, "a vault"), [samples.IDENTITY], BadInput),
+    "redaction": Target(redaction, [unmarked(case) for _, case in CASES], ()),
+    "redaction-pattern": Target(redaction_pattern, [rb"CUST-[0-9]{8}", rb"(?i)^\w+|\pL.$"]),
 }

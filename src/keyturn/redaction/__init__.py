@@ -2,13 +2,13 @@
 
 Nothing here reads a file, a socket or a clock.
 
-    builtin      the table of built-in rules
-    harmless     the values that those rules leave alone
-    rule         what a rule is made of
-    finders      where the rules, the customer's patterns and the minted credentials match
-    redactor     one stream, taken a block at a time
+    rule                            what a built-in rule is made of
+    tokens, private_keys, values    the built-in rules
+    harmless                        the values that those rules leave alone
+    finders                         where the rules, the patterns and the minted credentials match
+    redactor                        one stream, taken a block at a time
 
-Begin with `builtin`.
+Begin with `rule`.
 """
 
 from keyturn.redaction.redactor import Redactor

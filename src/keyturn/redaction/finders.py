@@ -10,9 +10,11 @@ import re2
 
 from keyturn.protocol import limits
 from keyturn.protocol.patterns import compile_redaction_pattern
-from keyturn.redaction.builtin import RULES
+from keyturn.redaction import private_keys, tokens, values
 from keyturn.redaction.rule import Rule
 
+# Where two rules mask from the same byte, the earlier one names the mask.
+RULES = (*tokens.RULES, *private_keys.RULES, *values.RULES)
 MINTED = "minted-credential"
 # How much of the text before a match a finder may read.
 CONTEXT_BYTES = 96
@@ -149,12 +151,13 @@ class _RuleFinder(_Search):
             if more:
                 end = more.match(window.text, end).end()
             self._searched_to = window.offset + end
-            if start < end and not self._spares(window, start, end):
+            # What was masked once is not masked again, and a mask's name is no secret's name.
+            if start == end or window.masks_touching(match.start(), end):
+                continue
+            if not self._spares(window, start, end):
                 yield self._span(window, start, end, more)
 
     def _spares(self, window: Window, start: int, end: int) -> bool:
-        if window.masks_touching(start, end):
-            return True
         if self._rule.unless is None:
             return False
         before = window.text[max(start - CONTEXT_BYTES, 0) : start]

@@ -5,6 +5,7 @@ hundred bytes of each, so Python's backtracking patterns are safe here.
 """
 
 import re
+from base64 import b64decode
 
 
 def _any_of(*patterns: str) -> re.Pattern[bytes]:
@@ -53,6 +54,12 @@ _OBJECT_NAME = _any_of(r"[a-z]++[0-9]?(?:[-./_](?:[a-z]++[0-9]?|v?[0-9]{1,4}|[a-
 _PASSWORDS_NAME = _any_of(rf"(?i:pass(?:word|wd|phrase|code)|pwd|[_.-]pass){_ASSIGNS}")
 _COUNT = _any_of(r"[0-9][0-9.]{0,8}(?:ms|[smhd%])?")
 _WORD = _any_of(r"[A-Za-z][a-z]*+(?:[-_][a-z]++)*+[.:]?")
+_NOT_A_SECRET_KEY = _any_of(
+    r"(?:PUBLIC|PUBLISHABLE|PUB|GPG|SITE|KMS|CACHE|IDEMPOTENCY|PARTITION|OBJECT|S3|ROUTING)_KEY"
+    r"\W++(?:value\W++)?\Z"
+)
+_RANDOM = _any_of(r"[0-9][A-Za-z]++[0-9]++[A-Za-z]++[0-9]|[a-z][A-Z]++[0-9]++[A-Za-z]")
+_URL_WITH_PASSWORD = _any_of(r"://[^/:]*+:[^@]++@|(?i:password)=")
 
 
 def is_stand_in(before: bytes, value: bytes) -> bool:
@@ -62,7 +69,10 @@ def is_stand_in(before: bytes, value: bytes) -> bool:
 
 def is_no_secret(before: bytes, value: bytes) -> bool:
     """Say whether the value of a secret-sounding name is a stand-in, message, count or name."""
-    if is_stand_in(before, value) or _MESSAGE.fullmatch(value):
+    if is_stand_in(before, value):
+        return True
+    # Several words in quotes, or after `=`, may be a passphrase.
+    if _MESSAGE.fullmatch(value) and (b" " not in value or before.endswith(b" ")):
         return True
     if _COUNT.fullmatch(value):
         return not _PASSWORDS_NAME.search(before)
@@ -74,3 +84,18 @@ def is_no_secret(before: bytes, value: bytes) -> bool:
 def is_prose(before: bytes, value: bytes) -> bool:
     """Say whether the value is no secret, where a plain word would go on with a sentence."""
     return bool(_WORD.fullmatch(value)) or is_no_secret(before, value)
+
+
+def is_no_key(before: bytes, value: bytes) -> bool:
+    """Say whether the value of a name such as `MAILER_KEY` is public, or does not look random."""
+    if not _RANDOM.search(value) or _NOT_A_SECRET_KEY.search(before):
+        return True
+    return is_no_secret(before, value)
+
+
+def is_url_without_password(before: bytes, value: bytes) -> bool:
+    """Say whether the URL of which this is the base64 holds no password."""
+    digits = value.partition(b"=")[0]
+    # One digit left over would hold no whole byte.
+    url = b64decode((digits[:-1] if len(digits) % 4 == 1 else digits) + b"==")
+    return not _URL_WITH_PASSWORD.search(url)
