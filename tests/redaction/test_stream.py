@@ -102,6 +102,11 @@ def test_a_long_line_is_not_held(start):
     assert peak < 10 * BLOCK_BYTES
 
 
+def test_a_match_of_several_lines_with_no_end_in_sight_masks_the_rest():
+    data = b"start <" + b"line\n" * BLOCK_BYTES + b"> end"
+    assert redact(data, patterns=["<[^>]*"])[0] == b"start [REDACTED:pattern-1]"
+
+
 def test_a_short_literal_masks_nothing():
     output, _ = redact(b"a 1234567 12345678", literals=[b"", b"a", b"1234567", b"12345678"])
     assert output == b"a 1234567 [REDACTED:minted-credential]"

@@ -42,24 +42,6 @@ def masked(case, name):
     return re.sub("«[^»]*»", f"[REDACTED:{name}]", case).encode()
 
 
-def hostile(size):
-    """Output that costs the most: what a rule looks for, again and again."""
-    units = {
-        "names": "password token secret ",
-        "secrets": "&pwd=a",
-        "secrets that several rules match": " --password=a1 token: b2",
-        "stand-ins": " token=$A",
-        "tokens": f"hf_{noise(34)} ",
-        "programs with no flag": "mysql curl cookie: redis-cli -a x ",
-        "keys with no end": f"-----BEGIN {KEY}-----\n{noise(64)}\n",
-        "keys with no beginning": f"{noise(64)}\n" * 50 + f".\n-----END {KEY}-----\n",
-        "URLs with no host": "a://b:c/",
-        "open quotes": 'token=\\"',
-        "tags with no end": "<token>a",
-    }
-    return {name: (unit * (size // len(unit))).encode() for name, unit in units.items()}
-
-
 KEY = "PRIVATE" + " KEY"
 KEY_LINES = [noise(64 + n)[:64] for n in range(4)]
 BODY = "\n".join([*KEY_LINES, "c2hvcnQ="])
@@ -182,6 +164,9 @@ SECRETS = {
         "<password>«s3cr3t»</password>",
         "<name>db.password</name>\n<value>«s3cr3t»</value>",
         "Key         Value\npassword    «s3cr3t»\nusername    app",
+        "map[Accept:[*/*] X-Api-Key:[«s3cr3t»] Via:[proxy]]",
+        f"Unseal Key 1: «{noise(44)}»",
+        f"The first password is «{noise(22)}»",
         "requirepass «s3cr3t»",
         "machine api.example login app password «s3cr3t»",
         "db:5432:shop:app:«s3cr3t»",
@@ -220,6 +205,8 @@ HARMLESS = [
     "git@host.example:shop/app.git",
     "mysql -u app -p shop; mkdir -p /srv/app; ssh -p 22 host",
     "docker login --password-stdin",
+    "psql --no-password shop",
+    "The password is case-sensitive.",
     'WWW-Authenticate: Bearer realm="shop"',
     "root:x:0:0:root:/root:/bin/bash\npasswd:         files systemd",
     "pod/task-runner-7d9f8b6c5d-x2x9z disk-usage-reporter-for-the-nightly-batch-jobs",

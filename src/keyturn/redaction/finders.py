@@ -1,7 +1,8 @@
 """Finding what to mask in a window of a stream."""
 
+import heapq
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache
 from typing import Any, NamedTuple, Protocol
@@ -42,6 +43,11 @@ class Span(NamedTuple):
     name: str
 
 
+def in_order(*spans: Iterable[Span]) -> Iterable[Span]:
+    """Merge series of spans by their starts. Of two with one start, the earlier series leads."""
+    return heapq.merge(*spans, key=lambda span: span.start)
+
+
 @dataclass(frozen=True)
 class Window:
     """A block of the stream, with some of the text on each side of it."""
@@ -65,7 +71,7 @@ class Window:
 
 class Finder(Protocol):
     def find(self, window: Window) -> Iterator[Span]:
-        """Yield the matches that start in the window's block. Windows must come in order."""
+        """Yield, in order, the matches that start in the block. Windows must come in order."""
 
 
 class LiteralFinder:
@@ -174,8 +180,8 @@ class BuiltinFinder:
         # RE2 reports a pass that failed as it does one with no match. The set's last pattern
         # matches any text, so no match at all means that every rule must be searched for.
         matching: Sequence[int] = _all_rules().Match(window.text) or range(len(RULES))
-        for number, finder in enumerate(self._finders):
-            yield from finder.find(window, may_match=number in matching)
+        finders = enumerate(self._finders)
+        yield from in_order(*(each.find(window, may_match=n in matching) for n, each in finders))
 
 
 def _options(memory: int) -> Any:

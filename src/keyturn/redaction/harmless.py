@@ -45,6 +45,7 @@ _NOT_A_SECRETS_NAME = _any_of(
     r"(?i:(?:next|page|continuation|pagination|sync|idempotency|request|forward|backward|sequence"
     rf"|max|[be]os|pad)[_-]?token|ClientToken){_ASSIGNS}",
     r"(?<![\w.-])passwd: ++\Z",  # the program's messages, and nsswitch.conf
+    r"--(?:no|ask|skip)-[a-z-]++ ++\Z",  # a flag that takes no value
 )
 _MAY_NAME_A_SECRET = _any_of(
     rf"(?i:(?<![\w-])-*+|existing|pull|tls|cert|credentials?|k8s)[_-]?(?i:secret){_ASSIGNS}",
@@ -87,7 +88,7 @@ def is_prose(before: bytes, value: bytes) -> bool:
 
 
 def is_no_key(before: bytes, value: bytes) -> bool:
-    """Say whether the value of a name such as `MAILER_KEY` is public, or does not look random."""
+    """Say whether the value is no secret, where only one that looks random is taken for one."""
     if not _RANDOM.search(value) or _NOT_A_SECRET_KEY.search(before):
         return True
     return is_no_secret(before, value)

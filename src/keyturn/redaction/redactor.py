@@ -1,7 +1,7 @@
 """Masking one stream in bounded memory."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from keyturn.protocol import limits
 from keyturn.redaction.finders import (
@@ -12,6 +12,7 @@ from keyturn.redaction.finders import (
     PatternFinder,
     Span,
     Window,
+    in_order,
     mask,
 )
 
@@ -70,25 +71,25 @@ class Redactor:
         end = start + size
         text = bytes(self._buffer[: end + lookahead])
         window = Window(text, self._buffer_start, start, end, edge=end + lookahead // 2)
-        spans = self._later_spans + [span for each in self._finders for span in each.find(window)]
-        # The sort is stable, so the earlier finder names a mask that two of them start.
-        spans.sort(key=lambda span: span.start)
-
+        spans = in_order(self._later_spans, *(each.find(window) for each in self._finders))
+        self._later_spans = []
+        passed = self._apply(window, spans)
         self._block_start += size
-        self._later_spans = [span for span in spans if span.start >= self._block_start]
-        passed = self._apply(window, spans[: len(spans) - len(self._later_spans)])
 
         done = max(end - CONTEXT_BYTES, 0)
         del self._buffer[:done]
         self._buffer_start += done
         return passed
 
-    def _apply(self, window: Window, spans: list[Span]) -> bytes:
-        """Return the window's block with a mask in the place of each span."""
+    def _apply(self, window: Window, spans: Iterable[Span]) -> bytes:
+        """Return the window's block with a mask in the place of each span that starts in it."""
         passed = bytearray()
         position = self._passed_to - window.offset
         for span in spans:
             start = span.start - window.offset
+            if start >= window.block_end:
+                self._later_spans.append(span)
+                continue
             if start >= position:
                 passed += window.text[position:start]
                 passed += mask(span.name)

@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable, Collection
 
 from keyturn.redaction.harmless import is_no_key, is_no_secret, is_prose, is_stand_in
-from keyturn.redaction.rule import GAP, Rule
+from keyturn.redaction.rule import BASE64, GAP, Rule
 
 # Inside JSON text a quote has backslashes before it.
 _QUOTE = r"""(?:\\*["'])"""
@@ -190,6 +190,10 @@ RULES = (
         more=r"[\w+/=.-]",
         unless=is_no_key,
     ),
+    # Headers as Go prints them, Vault's first keys, and a password that a sentence gives away.
+    _value("named-secret", rf"{_NAME}:\[", r"[^\s\]]", r"""\s\]"'{"""),
+    Rule("named-secret", f"{BASE64}{{40}}", before=r"(?:Unseal|Recovery) Key \d+: ", more=BASE64),
+    Rule("named-secret", r"\S{12}", before="(?i:password is):? ", more=r"\S", unless=is_no_key),
     # A row of a table with two columns, as Vault prints it.
     Rule(
         "named-secret",

@@ -11,7 +11,7 @@ from random import Random
 
 from keyturn.redaction import Redactor
 from tests.benchmarks.measure import mebibytes, report
-from tests.support.redaction import CASES, HARMLESS, hostile, noise, unmarked
+from tests.support.redaction import CASES, HARMLESS, KEY, noise, unmarked
 
 MB = 10**6
 READ_BYTES = 65536
@@ -21,7 +21,7 @@ LITERALS = [noise(length).encode() for length in (20, 40, 800)]
 
 
 def log(secret_every=None):
-    """8 MB of a service's log. One line in 100 looks like a secret and is none."""
+    """Return 8 MB of a service's log. One line in 100 looks like a secret and is none."""
     random, lines = Random(0), []
     for number in range(1, 50_000):
         event = {
@@ -38,6 +38,29 @@ def log(secret_every=None):
         if secret_every and number % secret_every == 0:
             lines.append(unmarked(random.choice(CASES)[1]))
     return b"\n".join(lines) + b"\n"
+
+
+def hostile(size):
+    """Output that costs the most: what a rule looks for, again and again."""
+    units = {
+        "names": "password token secret ",
+        "secrets": "&pwd=a",
+        "secrets that several rules match": " --password=a1 token: b2",
+        "stand-ins": " token=$A",
+        "tokens": f"hf_{noise(34)} ",
+        "programs with no flag": "mysql curl cookie: redis-cli -a x ",
+        "keys with no end": f"-----BEGIN {KEY}-----\n{noise(64)}\n",
+        "keys with no beginning": f"{noise(64)}\n" * 50 + f".\n-----END {KEY}-----\n",
+        "URLs with no host": "a://b:c/",
+        "open quotes": 'token=\\"',
+        "tags with no end": "<token>a",
+    }
+    repeated = {name: (unit * (size // len(unit))).encode() for name, unit in units.items()}
+    # These lead RE2 through the most states, and so take the most memory.
+    random = Random(0)
+    cases = [unmarked(case) for _, case in random.choices(CASES, k=size // 20)]
+    scraps = [case[random.randrange(len(case)) :][:40] for case in cases]
+    return repeated | {"scraps of every rule": b"".join(scraps)}
 
 
 def run(data, megabytes, start=b"", **options):
@@ -75,6 +98,9 @@ def main():
     measure("One line of 350 MB", sparse.replace(b"\n", b" "), 350, TARGET)
     measure("One secret of 350 MB", noise(MB).encode(), 350, TARGET, start=b"TOKEN=")
     # At two sizes, since a cost that grows faster than the output would show as a lower speed.
-    for name, data in hostile(MB).items():
+    for name, data in hostile(2 * MB).items():
         for megabytes in (0.5, 2):
             measure(f"Hostile, {megabytes} MB of {name}", data, megabytes)
+    measure("A pattern that matches every byte", b"a" * MB, 0.5, patterns=["a"])
+    # Each match reads on to the end of the line, or of the block.
+    measure("A pattern that looks far ahead", b"a".ljust(100) * 10_000, 1, patterns=["a(.*z)?"])
