@@ -93,7 +93,7 @@ def main():
     measure(
         "  with 4 patterns, 3 literals", sparse, 100, TARGET, patterns=PATTERNS, literals=LITERALS
     )
-    measure("A log with a secret in 10 lines", log(secret_every=10), 30)
+    measure("A log with a secret in 10 lines", log(secret_every=10), 30, TARGET)
     measure("Random bytes", Random(0).randbytes(20 * MB), 100, TARGET)
     measure("One line of 350 MB", sparse.replace(b"\n", b" "), 350, TARGET)
     measure("One secret of 350 MB", noise(MB).encode(), 350, TARGET, start=b"TOKEN=")
