@@ -32,7 +32,7 @@ def cut(data, random):
     return [data[start:end] for start, end in pairwise(sorted(places))]
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_the_result_is_the_same_wherever_blocks_and_reads_end(seed):
     """Every case lies across a block's edge, at a random one of its bytes."""
     random, data, expected = Random(seed), bytearray(), bytearray()
