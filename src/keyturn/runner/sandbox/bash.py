@@ -1,12 +1,14 @@
 """Starting bash, or the program that a body names, with what a command gets and nothing else.
 
-The process that will become bash reads the job from the agent itself. No other process sees it.
+The process that will become bash reads the job from the agent itself. No other process sees it,
+except that its supervisor is told its timeout, its network list and the customer's proxy.
 """
 
 import os
 import signal
 import socket
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import NoReturn
 
@@ -31,6 +33,15 @@ class Assignment:
     stderr: int
 
 
+@dataclass(frozen=True, repr=False)  # A proxy's URL may hold a password.
+class Filtered:
+    """What a broker needs, to serve a command that is under the network filter."""
+
+    listener: int
+    entries: Sequence[str]
+    proxy_env: Mapping[str, str]
+
+
 @dataclass(frozen=True)
 class Started:
     """A command's first process, and what its supervisor must know of the job."""
@@ -39,6 +50,7 @@ class Started:
     uid: int | None
     timeout_seconds: int
     agent_times_children: bool
+    filtered: Filtered | None  # None if it has no network list.
 
 
 def start_bash(config: SandboxConfig, assignment: Assignment) -> Started:
@@ -54,24 +66,39 @@ def start_bash(config: SandboxConfig, assignment: Assignment) -> Started:
                 reports.close()
                 _run_child(config, assignment, far_end)
         try:
-            report = _wait_for_exec(reports)
+            report, filtered = _wait_for_exec(reports)
         except (OSError, Refused):
             processes.send_signal(pid, signal.SIGKILL)
             os.waitpid(pid, 0)
             raise
-    return Started(pid, assignment.uid, int(report["timeout"]), report["agentTimesChildren"])
+    timeout = int(report["timeout"])
+    return Started(pid, assignment.uid, timeout, report["agentTimesChildren"], filtered)
 
 
-def _wait_for_exec(reports: socket.socket) -> messages.Message:
+def _wait_for_exec(reports: socket.socket) -> tuple[messages.Message, Filtered | None]:
     """Return what the child reports just before its exec, or raise its problem."""
     reports.settimeout(2 * messages.ANSWER_SECONDS)
     report = messages.receive(reports)
-    # A successful exec closes the socket with no more said.
-    if "timeout" in report and reports.recv(1, socket.MSG_PEEK):
-        report = messages.receive(reports)
-    if "problem" in report:
-        raise Refused(report["problem"])
-    return report
+    filtered = None
+    with ExitStack() as on_failure:
+        if "network" in report:
+            filtered = Filtered(_receive_listener(reports), report["network"], report["proxyEnv"])
+            on_failure.callback(os.close, filtered.listener)
+        # A successful exec closes the socket with no more said.
+        if "timeout" in report and reports.recv(1, socket.MSG_PEEK):
+            report = messages.receive(reports)
+        if "problem" in report:
+            raise Refused(report["problem"])
+        on_failure.pop_all()
+    return report, filtered
+
+
+def _receive_listener(reports: socket.socket) -> int:
+    _, descriptors, _, _ = socket.recv_fds(reports, 1, 1)
+    if not descriptors:
+        raise Refused("the network filter's listener did not reach the supervisor")
+    os.set_inheritable(descriptors[0], False)
+    return descriptors[0]
 
 
 def _run_child(config: SandboxConfig, assignment: Assignment, reports: socket.socket) -> NoReturn:
@@ -93,10 +120,11 @@ def _become_bash(config: SandboxConfig, assignment: Assignment, reports: socket.
     channel.settimeout(messages.ANSWER_SECONDS)
     received = messages.receive_job(channel)
     job = received.job
-    if job.network is not None:
-        raise Refused("this runner cannot enforce a network list")
     script, home = workspace.fill(assignment.workspace, job, assignment.uid)
     environment = _environment(config, home, job)
+    listener = None
+    if job.network is not None:
+        listener, environment = _enter_network_filter(job.network, environment)
     if config.nss_wrapper:
         environment |= user_names.name_user(
             config.nss_wrapper, assignment.workspace, assignment.uid, environment
@@ -112,9 +140,32 @@ def _become_bash(config: SandboxConfig, assignment: Assignment, reports: socket.
     linux.drop_capabilities()
     linux.die_with_parent()  # Only now: a change of uid would undo it.
     report = {"timeout": job.timeout_seconds, "agentTimesChildren": received.agent_times_children}
-    messages.send(reports, report)
+    if listener is None:
+        messages.send(reports, report)
+    else:
+        messages.send(reports, {**report, "network": job.network, "proxyEnv": job.proxy_env})
+        socket.send_fds(reports, [b"."], [listener])
+        os.close(listener)  # With it, the command could answer its own calls.
     config.caps.apply(own_uid=assignment.uid is not None)
     _execute(config, job.interpreter or ("bash",), script, environment)
+
+
+def _enter_network_filter(
+    entries: Sequence[str], environment: dict[str, str]
+) -> tuple[int, dict[str, str]]:
+    """Return the filter's listener, and the environment for a command that is under it."""
+    # Imported here, so that a command with no list pays nothing for them.
+    from keyturn.destinations import Destination
+    from keyturn.runner.sandbox import network_filter
+
+    try:
+        for entry in entries:
+            Destination.parse(entry)
+        return network_filter.enter(), network_filter.with_broker(environment)
+    except ValueError as error:
+        raise Refused(f"an entry of the network list cannot be read: {error}") from None
+    except OSError as error:
+        raise Refused(f"the network list cannot be enforced: {error.strerror}") from None
 
 
 def _execute(

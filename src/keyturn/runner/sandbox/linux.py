@@ -23,6 +23,11 @@ def make_undumpable() -> None:
     prctl(_PR_SET_DUMPABLE, 0)
 
 
+def make_dumpable() -> None:
+    """Undo `make_undumpable`."""
+    prctl(_PR_SET_DUMPABLE, 1)
+
+
 def adopt_orphans() -> None:
     """Become the parent of each descendant that loses its own, so that none can slip away."""
     prctl(_PR_SET_CHILD_SUBREAPER, 1)
@@ -36,7 +41,7 @@ def die_with_parent() -> None:
 def die_first_when_memory_runs_out() -> None:
     """Make this process, and all that it starts, the OOM killer's first choice."""
     # An undumpable process cannot open its own file.
-    prctl(_PR_SET_DUMPABLE, 1)
+    make_dumpable()
     with suppress(OSError):
         score = os.open("/proc/self/oom_score_adj", os.O_WRONLY)
         try:
@@ -56,6 +61,13 @@ def drop_capabilities() -> None:
     if LINUX:
         header = _CAPABILITY_VERSION_3.to_bytes(4, sys.byteorder) + bytes(4)
         _checked(_libc.capset(header, bytes(24)))
+
+
+def set_file_identity(uid: int, gid: int) -> None:
+    """Set the ids with which this thread, and no other, opens files and makes sockets."""
+    _libc.setfsgid(gid)
+    _libc.setfsuid(uid)
+    make_undumpable()  # A change of uid resets it.
 
 
 def reset_reserved_signals() -> None:

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from keyturn.runner.sandbox.linux import LINUX, make_undumpable
+from keyturn.runner.sandbox.linux import LINUX, set_file_identity
 
 # Distributions and systemd give out neither. The second fits a user namespace of 65,536 ids.
 RANGES = (range(0x7000_0000, 0x7FFE_0000), range(60_706, 61_184))
@@ -68,22 +68,18 @@ def become(uid: int) -> None:
 
 @contextmanager
 def acting_as(uid: int | None) -> Iterator[None]:
-    """Take a command's effective uid and gid for a moment, if it has its own.
+    """Have this thread open files and make sockets with a command's uid, if it has its own.
 
     Without SYS_PTRACE, not even root may look at the descriptors of another user's process.
     """
     if uid is None:
         yield
         return
-    gid = os.getegid()
+    set_file_identity(uid, uid)
     try:
-        os.setegid(uid)
-        os.seteuid(uid)
         yield
     finally:
-        os.seteuid(0)
-        os.setegid(gid)
-        make_undumpable()  # A change of uid resets it.
+        set_file_identity(os.geteuid(), os.getegid())
 
 
 def _can_become(uid: int) -> bool:

@@ -13,6 +13,7 @@ from keyturn.runner.sandbox.config import SandboxConfig
 from keyturn.runner.sandbox.room import measure_room
 from keyturn.runner.service.agent_socket import AgentSocket
 from keyturn.runner.service.json_lines import log
+from keyturn.runner.service.network_support import NetworkSupport
 from keyturn.runner.service.supervisor import Supervisor
 
 # A supervisor is kept for the next command, since forking a new one adds about 4 ms of CPU to a
@@ -33,6 +34,7 @@ class Dispatcher:
         self._agents = {} if agent_socket else {0: socket.socket(fileno=0)}  # By descriptor.
         self._supervisors: dict[int, Supervisor] = {}  # By pid.
         self._signals, _ = processes.watch_signals(signal.SIGCHLD)
+        self._network = NetworkSupport(config)
         self._closing = False
         signal.signal(signal.SIGTERM, self._begin_closing)
         signal.signal(signal.SIGINT, self._begin_closing)
@@ -118,6 +120,7 @@ class Dispatcher:
         if self._closing:
             return {"refusal": "it is shutting down"}
         answer = {"confinement": vars(confinement), "takesInterpreter": True}
+        answer |= self._network.describe()
         if not pipes:
             return answer | self._describe_room()
         running = sum(supervisor.busy for supervisor in self._supervisors.values())

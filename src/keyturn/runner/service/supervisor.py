@@ -11,7 +11,8 @@ import socket
 import time
 from collections.abc import Sequence
 from contextlib import ExitStack, suppress
-from typing import NoReturn
+from dataclasses import replace
+from typing import TYPE_CHECKING, NoReturn
 
 from keyturn.errors import Refused
 from keyturn.runner import messages
@@ -20,6 +21,9 @@ from keyturn.runner.sandbox import linux, processes, users, workspace
 from keyturn.runner.sandbox.bash import Assignment, Started, start_bash
 from keyturn.runner.sandbox.config import SandboxConfig
 from keyturn.runner.service.json_lines import log
+
+if TYPE_CHECKING:
+    from keyturn.runner.network.broker import Broker
 
 # From SIGTERM to SIGKILL.
 GRACE_SECONDS = 2
@@ -123,11 +127,11 @@ def _supervise(config: SandboxConfig, control: socket.socket) -> None:
             assignment, locks = _receive_assignment(control)
         except ConnectionError:
             return
-        _run_command(config, assignment, control.fileno(), signals)
+        broker = _run_command(config, assignment, control.fileno(), signals)
         for descriptor in locks:
             os.close(descriptor)
         # What is slow to die must not be taken for a part of the next command.
-        if processes.has_children():
+        if processes.has_children() or (broker and not broker.is_gone()):
             return
         with suppress(OSError):
             control.send(_DONE)
@@ -145,30 +149,60 @@ def _receive_assignment(control: socket.socket) -> tuple[Assignment, list[int]]:
     return Assignment(path, int(uid) or None, channel, stdout, stderr), locks
 
 
-def _run_command(config: SandboxConfig, assignment: Assignment, control: int, signals: int) -> None:
-    """Run one command to its end, tell the agent how it ended, and remove its workspace."""
+def _run_command(
+    config: SandboxConfig, assignment: Assignment, control: int, signals: int
+) -> "Broker | None":
+    """Run one command to its end, tell the agent how it ended, and remove its workspace.
+
+    Return its broker, if it had a network list.
+    """
+    broker = None
     with socket.socket(fileno=assignment.channel) as channel:
         # Wait for the job first. The agent sends it after the dispatcher's answer, so no ending
         # can arrive before that answer.
         messages.readable([channel.fileno(), control], time.monotonic() + messages.ANSWER_SECONDS)
         try:
-            started = _start_and_close_pipes(config, assignment)
+            started, broker = _start_and_close_pipes(config, assignment)
         except (OSError, Refused) as error:
             ending = Ending("failedToStart", -1, str(error))
         else:
-            ending = _ProcessTree(started, channel, control, signals).wait_and_kill()
+            ending = _ProcessTree(started, channel, control, signals).wait_and_kill(broker)
+        if broker:
+            ending = replace(ending, connections=broker.finish())
         with suppress(OSError):  # The agent has gone.
             messages.send_ending(channel, ending)
         workspace.remove(assignment.workspace)
+    return broker
 
 
-def _start_and_close_pipes(config: SandboxConfig, assignment: Assignment) -> Started:
+def _start_and_close_pipes(
+    config: SandboxConfig, assignment: Assignment
+) -> tuple[Started, "Broker | None"]:
     """Start the command, and leave its pipes to it alone, so that the agent sees them end."""
     try:
-        return start_bash(config, assignment)
+        started = start_bash(config, assignment)
+        return started, _start_broker(started, assignment.stderr)
     finally:
         os.close(assignment.stdout)
         os.close(assignment.stderr)
+
+
+def _start_broker(started: Started, stderr: int) -> "Broker | None":
+    filtered = started.filtered
+    if not filtered:
+        return None
+    # Imported here, so that a command with no list pays nothing for them.
+    import threading
+
+    from keyturn.runner.network.broker import Broker
+
+    # A traceback could quote a name that the script chose.
+    threading.excepthook = lambda how: log("error", "broker failed", error=how.exc_type.__name__)
+    try:
+        return Broker(filtered.listener, filtered.entries, filtered.proxy_env, stderr, started.uid)
+    except OSError as error:
+        # It has started, so this is no `failedToStart`. The dispatcher kills what we leave.
+        raise RuntimeError from error
 
 
 class _ProcessTree:
@@ -184,9 +218,11 @@ class _ProcessTree:
         self._signals = signals
         self._exit_code = -1
 
-    def wait_and_kill(self) -> Ending:
+    def wait_and_kill(self, broker: "Broker | None") -> Ending:
         """Wait for bash to exit, time out or be stopped, then kill whatever is left."""
         kind = self._wait_for_ending()
+        if broker and kind == "exited":
+            broker.close_stderr()  # The agent now waits for the streams to end.
         truncated = False
         if kind == "exited" and processes.any_remain(self._bash):
             truncated = self._wait_for_last_output()

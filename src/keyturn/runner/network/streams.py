@@ -1,0 +1,116 @@
+"""Moving bytes on the broker's sockets: reading an HTTP head, and relaying a connection."""
+
+import os
+import select
+import socket
+import struct
+import time
+from collections import defaultdict
+from contextlib import closing, suppress
+
+LONGEST_HEAD = 64 * 1024
+_END_OF_HEAD = b"\r\n\r\n"
+_PIPE_BYTES = 2**20  # More than a pipe holds, so that each step takes all that fits.
+# A command that has closed its socket looks like one that has only finished sending. So a host
+# that then neither sends nor closes is given up on.
+_HALF_CLOSED_SECONDS = 60
+
+
+def read_head(source: socket.socket, seconds: float) -> bytes:
+    """Read an HTTP head, and no byte beyond it. Raises OSError, or ValueError if it is too long."""
+    deadline = time.monotonic() + seconds
+    head = b""
+    while not head.endswith(_END_OF_HEAD):
+        if len(head) == LONGEST_HEAD:
+            raise ValueError(f"its head is longer than {LONGEST_HEAD:,} bytes")
+        source.settimeout(max(deadline - time.monotonic(), 0.001))
+        waiting = source.recv(LONGEST_HEAD - len(head), socket.MSG_PEEK)
+        if not waiting:
+            raise ConnectionResetError("the connection was closed")
+        before, end, _ = (head + waiting).partition(_END_OF_HEAD)
+        head += source.recv(len(before + end) - len(head))
+    return head
+
+
+def reset_on_close(end: socket.socket) -> None:
+    """Have the peer see an error when this socket is closed, and not a proper ending."""
+    end.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+
+
+def relay(command: socket.socket, host: socket.socket, command_ended: int) -> None:
+    """Pass bytes both ways until both have ended. Raises OSError.
+
+    Once the descriptor `command_ended` is readable, only what the command had sent is passed on.
+    """
+    for end in (command, host):
+        end.setblocking(False)
+        end.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    with closing(_Flow(command, host)) as up, closing(_Flow(host, command)) as down:
+        while flows := [flow for flow in (up, down) if not flow.ended]:
+            events: dict[int, int] = defaultdict(int)
+            if not down.ended:
+                events[command_ended] = select.POLLIN
+            for flow in flows:
+                descriptor, event = flow.waits_for()
+                events[descriptor] |= event
+            may_be_abandoned = up.ended and not down.held
+            ready = _poll(events, _HALF_CLOSED_SECONDS if may_be_abandoned else None)
+            if not ready:
+                reset_on_close(command)
+                return
+            if command_ended in ready:
+                down.ended = True
+            for flow in flows:
+                if flow.waits_for()[0] in ready:
+                    flow.advance()
+
+
+class _Flow:
+    """One direction of a relay. Its bytes pass through a pipe, and never enter this process."""
+
+    def __init__(self, source: socket.socket, sink: socket.socket) -> None:
+        self._source = source
+        self._sink = sink
+        self._reader, self._writer = os.pipe2(os.O_NONBLOCK | os.O_CLOEXEC)
+        self.held = 0  # Bytes in the pipe.
+        self.ended = False
+
+    def waits_for(self) -> tuple[int, int]:
+        if self.held:
+            return self._sink.fileno(), select.POLLOUT
+        return self._source.fileno(), select.POLLIN
+
+    def advance(self) -> None:
+        with suppress(BlockingIOError):
+            if not self.held:
+                self._fill()
+            if self.held:
+                self._drain()
+
+    def close(self) -> None:
+        os.close(self._reader)
+        os.close(self._writer)
+
+    def _fill(self) -> None:
+        try:
+            self.held = os.splice(self._source.fileno(), self._writer, _PIPE_BYTES)
+        except (ConnectionError, TimeoutError):
+            reset_on_close(self._sink)  # What was cut short must not look whole.
+            raise
+        if not self.held:
+            self.ended = True
+            with suppress(OSError):  # The sink has gone too.
+                self._sink.shutdown(socket.SHUT_WR)
+
+    def _drain(self) -> None:
+        try:
+            self.held -= os.splice(self._reader, self._sink.fileno(), self.held)
+        except ConnectionError:  # What the sink sent before it went is still passed on.
+            self.ended = True
+
+
+def _poll(events: dict[int, int], seconds: int | None) -> set[int]:
+    poll = select.poll()
+    for descriptor, event in events.items():
+        poll.register(descriptor, event)
+    return {descriptor for descriptor, _ in poll.poll(seconds and seconds * 1000)}
