@@ -4,10 +4,12 @@ from contextlib import ExitStack, closing
 
 import pytest
 
+from keyturn.runner.client.connection import Job, Runner, RunnerUnavailable
 from tests.releases.sources import REPOSITORY, unpack
 from tests.support.agent import Rig
 from tests.support.disks import fill, mounted_tmpfs, public_directory, with_var_tmp
 from tests.support.processes import Daemon, wait_for
+from tests.support.runners import answers, output
 
 TODAY = REPOSITORY / "src"
 
@@ -21,16 +23,16 @@ class Pod(ExitStack):
     def __init__(self, root):
         super().__init__()
         self.rig = self.enter_context(closing(Rig(root)))
-        self._socket = self.enter_context(public_directory()) / "runner.sock"
+        self.socket = self.enter_context(public_directory()) / "runner.sock"
 
     def start_runner(self, source, launcher=()):
         options = {"log_path": self.rig.root / "runner.log", "env": {"PYTHONPATH": str(source)}}
-        runner = Daemon("runner", "--socket", self._socket, launcher=launcher, **options)
+        runner = Daemon("runner", "--socket", self.socket, launcher=launcher, **options)
         self.callback(runner.stop)
         return runner
 
     def start_agent(self, source):
-        return self.rig.start(KEYTURN_RUNNER=str(self._socket), PYTHONPATH=str(source))
+        return self.rig.start(KEYTURN_RUNNER=str(self.socket), PYTHONPATH=str(source))
 
     def run(self, body):
         request, integrity = self.rig.run(body)
@@ -74,3 +76,14 @@ def test_a_released_agent_gets_whole_output_and_waits_for_room(pod, first_releas
     assert (rig.statement("commandApproval", request), rig.marks.count()) == (None, 0)
     (disk / "ballast").unlink()
     assert rig.logged("outputIntegrity", request)["exitCode"] == 0
+
+
+def test_a_released_runner_is_sent_no_job_with_a_network_list(pod, first_release):
+    pod.start_runner(first_release)
+    with closing(Runner.at(pod.socket, [])) as runner:
+        wait_for(lambda: answers(runner), "the runner")
+        assert "too old" in runner.network_problem()
+        with pytest.raises(RunnerUnavailable, match="too old to enforce a network list"):
+            runner.start(Job(pod.rig.marks.leave().encode(), {}, {}, 60, network=()))
+        output(runner, pod.rig.marks.leave())
+    assert pod.rig.marks.count() == 1

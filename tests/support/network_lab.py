@@ -1,5 +1,6 @@
 """A runner, a name server and listeners, for use inside `namespace.loopback_only`."""
 
+import re
 import socket
 import struct
 import subprocess
@@ -149,14 +150,13 @@ def read_head(connection):
     return head.decode()
 
 
-def web(body="hello", tls=None, heads=None):
-    """A `serve` that answers one HTTP request, after adding its head to `heads`."""
+def web(body="hello", tls=None):
+    """A `serve` that answers one HTTP request."""
 
     def serve(plain):
         with tls.wrap_socket(plain, server_side=True) if tls else plain as connection:
-            head = read_head(connection)
-            if heads is not None:
-                heads.append(head)
+            if size := re.search(r"Content-Length: (\d+)", read_head(connection)):
+                connection.recv(int(size[1]))
             reply = f"HTTP/1.1 200 OK\r\nContent-Length: {len(body)}\r\nConnection: close\r\n\r\n"
             connection.sendall(f"{reply}{body}".encode())
 

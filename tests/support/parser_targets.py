@@ -28,6 +28,7 @@ from keyturn.rules.history import History
 from keyturn.rules.offer import read_offer
 from keyturn.rules.situation import Situation
 from keyturn.rules.trust import read_trust
+from tests.support import broker_targets
 from tests.support import parser_samples as samples
 from tests.support.parser_samples import APPLIANCE, CUSTOMER, ITEM, OUTPUT
 from tests.support.parties import INSTALL, b64, canonical, digest_of, statement_of
@@ -149,4 +150,7 @@ TARGETS = {
     "entry": Target(entry, [samples.APPROVAL, samples.INTEGRITY, samples.DISCLOSURE]),
     "record": Target(record, [samples.RECORD, samples.COMPLETED], ()),
     "identity": Target(lambda data: read_identity(data, "a vault"), [samples.IDENTITY], BadInput),
+    "socket-address": Target(broker_targets.socket_address, broker_targets.ADDRESSES, ValueError),
+    "proxy-request": Target(broker_targets.proxy_request, broker_targets.REQUESTS, ValueError),
+    "dns-query": Target(broker_targets.dns_query, broker_targets.QUERIES, ValueError),
 }

@@ -145,6 +145,7 @@ with socket.create_connection({LISTED}) as connection:
 with socket.create_connection(("127.0.0.1", 7002)) as connection:
     connection.sendall(b".")
     try:
+        print(connection.recv(3).decode())
         connection.recv(1)
     except ConnectionResetError:
         print("reset")
@@ -162,6 +163,7 @@ socket.create_connection(("127.0.0.1", 7003)).sendall(download[: 2**20])
 
     def reset(connection):
         connection.recv(1)
+        connection.sendall(b"cut")
         connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
 
     with Lab() as lab:
@@ -169,7 +171,7 @@ socket.create_connection(("127.0.0.1", 7003)).sendall(download[: 2**20])
         lab.listen(("127.0.0.1", 7002), reset)
         last_words = lab.listen(("127.0.0.1", 7003), digest)
         result = lab.run(script, [f"127.0.0.1:{port}" for port in (7001, 7002, 7003)], python=True)
-        assert result.out.split() == [hashlib.sha256(data).hexdigest(), "reset"], result.err
+        assert result.out.split() == [hashlib.sha256(data).hexdigest(), "cut", "reset"]
         assert wait_for(lambda: last_words, "them") == [hashlib.sha256(data[: 2**20]).hexdigest()]
 
 
