@@ -1,5 +1,6 @@
 """The broker's limits, its record, its relay, and hosts on which it cannot work."""
 
+import errno
 import hashlib
 import os
 import socket
@@ -192,6 +193,23 @@ def test_the_broker_holds_no_stream_open_and_dials_with_the_commands_uid():
         lab.listen(LISTED, note_owner)
         result = lab.run(script, LIST)
         assert (result.out.split(), result.ending.truncated) == (owners, False)
+
+
+@loopback_only
+def test_a_socket_can_try_again_after_a_failure_unless_its_process_cannot_be_read():
+    script = f"""
+import ctypes, socket
+connection = socket.socket()
+print(connection.connect_ex(("127.0.0.1", 7002)), connection.connect_ex({LISTED}))
+ctypes.CDLL(None).prctl(4, ctypes.c_ulong(0))  # PR_SET_DUMPABLE
+print(socket.socket().connect_ex({LISTED}))
+"""
+    with Lab() as lab:
+        lab.listen(LISTED)
+        result = lab.run(script, [*LIST, "127.0.0.1:7002"], python=True)
+        assert result.out.split() == [str(errno.ECONNREFUSED), "0", str(errno.EACCES)]
+        assert result.err == "keyturn: refused a program that lets nobody read where it connects\n"
+        assert result.allowed == {"127.0.0.1:7002": 1, LIST[0]: 1}
 
 
 def assert_nothing_runs(lab, *words):

@@ -9,12 +9,13 @@ from pathlib import Path
 
 from tests.support.namespace import loopback_only
 from tests.support.network_lab import Lab, collect
-from tests.support.processes import wait_for
+from tests.support.processes import program, wait_for
 from tests.support.runners import CONFINING, HOSTS, RunnerRig, is_dead, on, parent
 
 LISTED, UNLISTED = ("127.0.0.1", 7001), ("127.0.0.1", 7002)
 LIST = ["127.0.0.1:7001"]
 SAY = "say() { (exec 3<>/dev/tcp/127.0.0.1/$1 && echo $2 >&3 && read <&3); }\n"
+ONLY_THE_STACKS_SIX = "--bounding-set=-all,+chown,+dac_override,+fowner,+kill,+setgid,+setuid"
 # Some kernels, and Docker's profile, shut these by themselves.
 NOT_EVERYWHERE = {"mptcp", "io_uring", "call_of_32_bits", "pidfd_getfd", "request_key"}
 
@@ -130,7 +131,7 @@ def test_each_kind_of_host_enforces_a_list_and_keeps_the_broker_from_the_command
         for file in /proc/$PPID/task/*/{{mem,fd/{{3..20}}}}; do (: < $file) && echo $file; done
     """
     with Lab() as lab, RunnerRig(lab.path, public_source) as rig:
-        rig.serve(host)
+        rig.serve(host, prefix=[program("setpriv"), "--no-new-privs", ONLY_THE_STACKS_SIX])
         lab.use(rig.connect())
         listed, unlisted = lab.listen(LISTED), lab.listen(UNLISTED)
         result = lab.run(script, LIST)
