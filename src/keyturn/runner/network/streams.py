@@ -1,5 +1,6 @@
 """Moving bytes on the broker's sockets: reading an HTTP head, and relaying a connection."""
 
+import fcntl
 import os
 import select
 import socket
@@ -10,7 +11,9 @@ from contextlib import closing, suppress
 
 LONGEST_HEAD = 64 * 1024
 _END_OF_HEAD = b"\r\n\r\n"
-_PIPE_BYTES = 2**20  # More than a pipe holds, so that each step takes all that fits.
+# A larger pipe halves the cost of a download. A user's pipes share a quota, so few are given one.
+_USUAL_PIPE_BYTES = 2**16
+_PIPE_BYTES = 2**20
 # A command that has closed its socket looks like one that has only finished sending. So a host
 # that then neither sends nor closes is given up on.
 _HALF_CLOSED_SECONDS = 60
@@ -72,6 +75,7 @@ class _Flow:
         self._source = source
         self._sink = sink
         self._reader, self._writer = os.pipe2(os.O_NONBLOCK | os.O_CLOEXEC)
+        self._has_grown = False
         self.held = 0  # Bytes in the pipe.
         self.ended = False
 
@@ -97,6 +101,10 @@ class _Flow:
         except (ConnectionError, TimeoutError):
             reset_on_close(self._sink)  # What was cut short must not look whole.
             raise
+        if self.held >= _USUAL_PIPE_BYTES and not self._has_grown:
+            self._has_grown = True
+            with suppress(OSError):  # The quota is spent. It is only slower.
+                fcntl.fcntl(self._writer, fcntl.F_SETPIPE_SZ, _PIPE_BYTES)
         if not self.held:
             self.ended = True
             with suppress(OSError):  # The sink has gone too.
