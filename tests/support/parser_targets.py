@@ -30,6 +30,7 @@ from keyturn.rules.history import History
 from keyturn.rules.offer import read_offer
 from keyturn.rules.situation import Situation
 from keyturn.rules.trust import read_trust
+from tests.support import broker_targets
 from tests.support import parser_samples as samples
 from tests.support.parser_samples import APPLIANCE, CUSTOMER, ITEM, OUTPUT
 from tests.support.parties import INSTALL, b64, canonical, digest_of, statement_of
@@ -175,4 +176,7 @@ TARGETS = {
     "identity": Target(lambda data: read_identity(data, "a vault"), [samples.IDENTITY], BadInput),
     "redaction": Target(redaction, [unmarked(case) for _, case in CASES], ()),
     "redaction-pattern": Target(redaction_pattern, [rb"CUST-[0-9]{8}", rb"(?i)^\w+|\pL.$"]),
+    "socket-address": Target(broker_targets.socket_address, broker_targets.ADDRESSES, ValueError),
+    "proxy-request": Target(broker_targets.proxy_request, broker_targets.REQUESTS, ValueError),
+    "dns-query": Target(broker_targets.dns_query, broker_targets.QUERIES, ValueError),
 }
