@@ -1,9 +1,11 @@
 """A runner, a name server and listeners, for use inside `namespace.loopback_only`."""
 
+import os
 import re
 import socket
 import struct
 import subprocess
+import sys
 import threading
 from contextlib import ExitStack, closing, suppress
 from pathlib import Path
@@ -11,6 +13,7 @@ from types import SimpleNamespace
 
 from keyturn.runner.client import launch
 from keyturn.runner.client.connection import Caps, Job, Runner
+from keyturn.runner.sandbox import network_filter
 from tests.support import namespace
 from tests.support.disks import public_directory
 from tests.support.processes import wait_for
@@ -161,3 +164,18 @@ def web(body="hello", tls=None):
             connection.sendall(f"{reply}{body}".encode())
 
     return serve
+
+
+def without_seccomp():
+    """A launcher under which the seccomp call fails, as it does under gVisor."""
+    number = network_filter.call_number("seccomp", os.uname().machine)
+    program = f"""
+import ctypes, os, struct, sys
+steps = [(0x20, 0, 0, 0), (0x15, 0, 1, {number}), (6, 0, 0, 0x50026), (6, 0, 0, 0x7FFF0000)]
+code = ctypes.create_string_buffer(b"".join(struct.pack("HBBI", *step) for step in steps))
+prctl = ctypes.CDLL(None).prctl
+prctl(38, *map(ctypes.c_ulong, (1, 0, 0, 0)))
+prctl(22, ctypes.c_ulong(2), struct.pack("HP", 4, ctypes.addressof(code)))
+os.execv(sys.argv[1], sys.argv[1:])
+"""
+    return [sys.executable, "-Sc", program]

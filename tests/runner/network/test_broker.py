@@ -5,7 +5,6 @@ import hashlib
 import os
 import socket
 import struct
-import sys
 from pathlib import Path
 
 import pytest
@@ -15,7 +14,7 @@ from keyturn.runner.network import broker, record
 from keyturn.runner.sandbox import network_filter
 from tests.support import namespace
 from tests.support.namespace import loopback_only
-from tests.support.network_lab import GOOD, Lab, collect
+from tests.support.network_lab import GOOD, Lab, collect, without_seccomp
 from tests.support.processes import wait_for
 from tests.support.runners import NEITHER, RunnerRig, on, status
 
@@ -222,18 +221,8 @@ def assert_nothing_runs(lab, *words):
 
 @loopback_only
 def test_without_seccomp_notification_no_job_with_a_list_runs():
-    number = network_filter.call_number("seccomp", os.uname().machine)
-    without_seccomp = f"""
-import ctypes, os, struct, sys
-steps = [(0x20, 0, 0, 0), (0x15, 0, 1, {number}), (6, 0, 0, 0x50026), (6, 0, 0, 0x7FFF0000)]
-code = ctypes.create_string_buffer(b"".join(struct.pack("HBBI", *step) for step in steps))
-prctl = ctypes.CDLL(None).prctl
-prctl(38, *map(ctypes.c_ulong, (1, 0, 0, 0)))
-prctl(22, ctypes.c_ulong(2), struct.pack("HP", 4, ctypes.addressof(code)))
-os.execv(sys.argv[1], sys.argv[1:])
-"""
     with Lab() as lab:
-        runner = lab.start_runner([sys.executable, "-Sc", without_seccomp])
+        runner = lab.start_runner(without_seccomp())
         assert_nothing_runs(lab, "system calls", "function not implemented", "gVisor")
         with pytest.MonkeyPatch.context() as patch:  # Even if an agent did send one.
             patch.setattr("keyturn.runner.client.connection._network_problem", lambda _: None)
