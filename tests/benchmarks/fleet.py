@@ -16,6 +16,7 @@ import tempfile
 import time
 from contextlib import ExitStack
 from pathlib import Path
+from types import SimpleNamespace
 
 from keyturn.server.run import allow_many_connections
 from tests.benchmarks.measure import noting_steal
@@ -77,6 +78,18 @@ class Fleet:
             poller.result()
         return delays
 
+    async def ask_all(self, name):
+        """The seconds until the vendor has its reply, and until every install has the command."""
+        vendor, began = Line(self._port, self._token), time.perf_counter()
+        customers = [_names(number)["customerName"] for number in range(len(self._pollers))]
+        order = {"appName": "fleet", "customerNames": customers, "name": name, "command": "true"}
+        asked = await vendor.post("/fan-outs", order)
+        answered = time.perf_counter()
+        vendor.close()
+        assert len(asked["commands"]) == len(customers), asked["failed"][:1]
+        deliveries = [self._delivery(command["cmdId"]) for command in asked["commands"]]
+        return answered - began, max(await asyncio.wait_for(asyncio.gather(*deliveries), 90)) - began
+
     async def _submit(self):
         vendor, began = Line(self._port, self._token), time.perf_counter()
         order = _names(random.randrange(len(self._pollers))) | {"command": "true"}
@@ -134,19 +147,25 @@ async def _report(database, fleet, pid, options):
         )
 
 
+def start_server(database, stack):
+    """A control plane on a new database. Returns its `pid`, `port`, `token` and `database_url`."""
+    folder, port = Path(stack.enter_context(tempfile.TemporaryDirectory())), free_port()
+    url = f"sqlite:///{folder}/server.db"
+    if database == "postgresql":
+        url = stack.enter_context(Postgres(fsync=True)).create()
+    env = {"KEYTURN_DATABASE": url, "KEYTURN_BLOBS": str(folder / "blobs")}
+    token = keyturn("server", "token", env=env).out.strip()
+    flags = ("--listen", f"127.0.0.1:{port}")
+    server = Daemon("server", "run", *flags, log_path=folder / "log", env=env)
+    stack.callback(server.stop)
+    wait_for(lambda: "listening" in server.log(), "the server")
+    return SimpleNamespace(pid=server.process.pid, port=port, token=token, database_url=url)
+
+
 def measure(database, options):
     with ExitStack() as stack:
-        folder, port = Path(stack.enter_context(tempfile.TemporaryDirectory())), free_port()
-        url = f"sqlite:///{folder}/server.db"
-        if database == "postgresql":
-            url = stack.enter_context(Postgres(fsync=True)).create()
-        env = {"KEYTURN_DATABASE": url, "KEYTURN_BLOBS": str(folder / "blobs")}
-        fleet = Fleet(port, keyturn("server", "token", env=env).out.strip())
-        flags = ("--listen", f"127.0.0.1:{port}")
-        server = Daemon("server", "run", *flags, log_path=folder / "log", env=env)
-        stack.callback(server.stop)
-        wait_for(lambda: "listening" in server.log(), "the server")
-        asyncio.run(_report(database, fleet, server.process.pid, options))
+        server = start_server(database, stack)
+        asyncio.run(_report(database, Fleet(server.port, server.token), server.pid, options))
 
 
 def main():

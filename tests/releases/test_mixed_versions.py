@@ -184,6 +184,22 @@ def test_an_older_server_has_no_route_for_a_consent_or_a_further_link(world):
         assert world.view(link)["record"]["state"] == "Submitted"
 
 
+def test_todays_command_line_asks_all_customers_through_any_server(world):
+    if world.command_line.folder != REPOSITORY / "src":
+        world.command("create", "all", "--all-customers", "--command", "echo all", status=2)
+        return
+    flags = ("--all-customers", "--output", "json")
+    first, again = (
+        json.loads(world.command("create", "all", *flags, "--command", "echo all").out)["commands"]
+        for _ in range(2)
+    )
+    assert [(each["cmdId"], each["isNew"]) for each in again] == [(first[0]["cmdId"], False)]
+    approve_and_run(world, again[0]["link"])
+    world.run("release", first[0]["link"], "--yes")
+    world.command("retrieve", "all", *flags, "--wait", "--save", world.root / "all")
+    assert (world.root / "all" / first[0]["installId"] / "stdout").read_text() == "all\n"
+
+
 def test_with_an_older_party_a_name_signs_nothing_and_the_link_still_does(world):
     link = world.create("by-name", "--command", world.marks.leave("by-name"))
     world.wait_for_verdict(link, "awaiting-approval")

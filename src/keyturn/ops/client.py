@@ -2,7 +2,10 @@
 
 import re
 import secrets
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
+from typing import TypeVar
 from urllib.parse import quote
 
 import tenacity
@@ -12,9 +15,12 @@ from keyturn.errors import BadInput, Refused, Unavailable
 from keyturn.ops.transport import NoSuchThing, Query, Transport, with_query
 from keyturn.protocol import vendor
 from keyturn.protocol.model import is_id
+from keyturn.protocol.record import State
 from keyturn.protocol.vendor import CommandView, Page
 
 RETRY_SECONDS = (0.2, 1.0, 3.0)
+
+T = TypeVar("T")
 
 
 class VendorClient:
@@ -59,6 +65,18 @@ class VendorClient:
         path = f"/installs/{install_id}/appliance"
         return self._transport.post(path, vendor.ChosenAppliance, fields, vendor.InstallDetail)
 
+    def retire_install(self, install_id: str) -> vendor.InstallDetail:
+        """End an install's tokens, and close its open commands."""
+        path = f"/installs/{install_id}/retire"
+        with _needing_a_newer_server("retire an install"):
+            return self._transport.call_json("POST", path, vendor.InstallDetail)
+
+    def restore_install(self, install_id: str) -> vendor.RotatedToken:
+        """Bring a retired install back, with a new token."""
+        path = f"/installs/{install_id}/restore"
+        with _needing_a_newer_server("restore an install"):
+            return self._transport.call_json("POST", path, vendor.RotatedToken)
+
     def app_names(self) -> list[str] | None:
         """List the apps, or return None if the control plane is too old to."""
         try:
@@ -86,32 +104,26 @@ class VendorClient:
         path = with_query(f"/templates/{name}", {"appName": app_name})
         return self._transport.call_json("GET", path, vendor.TemplateDetail)
 
-    def create_command(self, **fields: object) -> vendor.CreatedCommand:
+    def retire_template(self, app_name: str, name: str) -> vendor.TemplateVersion:
+        """Keep a template from new commands."""
+        found = self.template(app_name, name)
+        path = with_query(f"/templates/{found.name}/retire", {"appName": app_name})
+        with _needing_a_newer_server("retire a template"):
+            return self._transport.call_json("POST", path, vendor.TemplateVersion)
+
+    def create_command(self, key: str | None = None, /, **fields: object) -> vendor.CreatedCommand:
         """Create a command from the fields of `NewCommand`.
 
-        Retries while the result is unknown. The idempotency key prevents a second command.
+        Retries while the result is unknown. The idempotency `key` prevents a second command.
         """
-        key = {"Idempotency-Key": secrets.token_hex(16)}
-        retrying = tenacity.Retrying(
-            retry=tenacity.retry_if_exception(_is_transient),
-            wait=tenacity.wait_chain(*map(tenacity.wait_fixed, RETRY_SECONDS)),
-            stop=tenacity.stop_after_attempt(len(RETRY_SECONDS) + 1),
-        )
-        try:
-            created: vendor.CreatedCommand = retrying(
-                self._transport.post,
-                "/commands",
-                vendor.NewCommand,
-                fields,
-                vendor.CreatedCommand,
-                key,
-            )
-        except tenacity.RetryError as error:
-            cause = str(error.last_attempt.exception()).removesuffix(".")
-            raise Unavailable(
-                f"{cause}. The command may have been made: see `keyturn ops command list`."
-            ) from None
-        return created
+        headers = {"Idempotency-Key": key or secrets.token_hex(16)}
+        post = partial(self._transport.post, "/commands", vendor.NewCommand, fields)
+        return _retrying(lambda: post(vendor.CreatedCommand, headers))
+
+    def create_commands(self, **fields: object) -> vendor.AskedCommands:
+        """Ask several customers, with the fields of `NewCommands`. A repeat asks no one twice."""
+        post = partial(self._transport.post, "/fan-outs", vendor.NewCommands, fields)
+        return _retrying(lambda: post(vendor.AskedCommands))
 
     def replace_link(self, cmd_id: str) -> vendor.CreatedCommand:
         """Give a command a new link, which ends its earlier ones."""
@@ -129,11 +141,17 @@ class VendorClient:
             ) from None
 
     def commands(
-        self, app_name: str | None, customer_name: str | None, name: str | None = None
-    ) -> list[CommandView]:
-        """List the commands, newest first. A name that is None matches all."""
+        self,
+        app_name: str | None,
+        customer_name: str | None,
+        name: str | None = None,
+        states: Sequence[State] = (),
+    ) -> Iterator[CommandView]:
+        """Yield the commands, newest first. A filter that is not given matches all."""
         query: Query = {"appName": app_name, "customerName": customer_name, "name": name}
-        return self._transport.all_pages("/commands", query, Page[CommandView])
+        found = self._transport.each_item("/commands", query | {"state": states}, Page[CommandView])
+        # An older control plane ignores `state`.
+        return (command for command in found if not states or command.state in states)
 
     def find_command(
         self, app_name: str | None, customer_name: str | None, name: str
@@ -146,15 +164,20 @@ class VendorClient:
             command = self._view(name, "GET")
             found = [command] if _belongs(command, app_name, customer_name) else []
         else:
-            found = self.commands(app_name, customer_name, name)
+            found = list(self.commands(app_name, customer_name, name))
         if not found:
             raise BadInput(f"no command {name} was found. See `keyturn ops command list`.")
         if len(found) > 1:
             installs = ", ".join(sorted(f"{c.app_name} at {c.customer_name}" for c in found)[:10])
             raise BadInput(
-                f"several installs have a {name}: {installs}. Give --app-name and --customer-name."
+                f"several installs have a {name}: {installs}. "
+                "Give --app-name and --customer-name, or --all-customers where that is offered."
             )
         return found[0]
+
+    def latest(self, command: CommandView) -> CommandView:
+        """Return the command as it is now."""
+        return self._view(command.cmd_id, "GET")
 
     def next_change(self, command: CommandView, seconds: float) -> CommandView:
         """Return the command once it differs from this view of it, or else after `seconds`."""
@@ -210,6 +233,32 @@ class VendorClient:
                 "Treat it as tampered with."
             )
         return command
+
+
+@contextmanager
+def _needing_a_newer_server(action: str) -> Iterator[None]:
+    try:
+        yield
+    except NoSuchThing as error:
+        if not error.is_unknown_route:
+            raise
+        raise BadInput(f"the control plane is too old to {action}. Upgrade it first.") from None
+
+
+def _retrying(create: Callable[[], T]) -> T:
+    """Call `create`, which must be safe to repeat, again while its result is unknown."""
+    retrying = tenacity.Retrying(
+        retry=tenacity.retry_if_exception(_is_transient),
+        wait=tenacity.wait_chain(*map(tenacity.wait_fixed, RETRY_SECONDS)),
+        stop=tenacity.stop_after_attempt(len(RETRY_SECONDS) + 1),
+    )
+    try:
+        return retrying(create)
+    except tenacity.RetryError as error:
+        cause = str(error.last_attempt.exception()).removesuffix(".")
+        raise Unavailable(
+            f"{cause}. The command may have been made: see `keyturn ops command list`."
+        ) from None
 
 
 def _is_transient(error: BaseException) -> bool:

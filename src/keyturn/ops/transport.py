@@ -1,7 +1,7 @@
 """HTTP calls to the control plane. The vendor token goes there and nowhere else."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import TypeVar
 from urllib.parse import urlencode
@@ -16,11 +16,16 @@ from keyturn.protocol.model import Message, explain
 from keyturn.protocol.vendor import Page
 
 M = TypeVar("M", bound=Message)
-Query = dict[str, str | float | None]
+Query = dict[str, str | float | Sequence[str] | None]
 
 
 class NoSuchThing(BadInput):
     """The control plane answered 404."""
+
+    @property
+    def is_unknown_route(self) -> bool:
+        """Whether it has no such route at all, as an older control plane has not."""
+        return str(self).startswith("Not Found")
 
 
 class Transport:
@@ -60,12 +65,15 @@ class Transport:
 
     def all_pages(self, path: str, query: Query, shape: type[Page[M]]) -> list[M]:
         """Fetch every page of a list, and return all their items."""
+        return list(self.each_item(path, query, shape))
+
+    def each_item(self, path: str, query: Query, shape: type[Page[M]]) -> Iterator[M]:
+        """Yield a list's items, and fetch each page only when it is needed."""
         page = self.call_json("GET", with_query(path, query), shape)
-        items = list(page.items)
+        yield from page.items
         while page.next is not None:
             page = self.call_json("GET", with_query(path, query | {"after": page.next}), shape)
-            items += page.items
-        return items
+            yield from page.items
 
     def call_json(
         self,
@@ -124,4 +132,4 @@ def _translating_http_errors() -> Iterator[None]:
 def with_query(path: str, query: Query) -> str:
     """Add a query string to a path, leaving out the values that are None."""
     given = {name: value for name, value in query.items() if value is not None}
-    return f"{path}?{urlencode(given, errors='replace')}"
+    return f"{path}?{urlencode(given, doseq=True, errors='replace')}"

@@ -33,7 +33,10 @@ _FINAL_VERDICTS = (Code.BAD_REQUEST, Code.WRONG_APPLIANCE, Code.OUTPUT_REMOVED)
 
 
 def describe(command: CommandView) -> list[str]:
-    """Return sentences on what an open command waits for, from the agent's verdict if any."""
+    """Return sentences on what an open command waits for."""
+    if command.wait:
+        return command.wait.reasons
+    # An older control plane gives only the agent's verdict.
     verdict = command.verdict
     if verdict:
         return [in_words(code) for code in dict.fromkeys([verdict.code, *verdict.consents])]
@@ -49,6 +52,16 @@ def require_release(command: CommandView) -> None:
     if command.state != "Completed":
         advice = [] if can_never_be_released(command) else ["Pass --wait to wait for it."]
         raise Refused(" ".join([f"{command.name} is not released.", *describe(command), *advice]))
+
+
+def why_it_ended(command: CommandView) -> str | None:
+    """Return why a command will give no output, if that is its state."""
+    return _ENDED_WITHOUT_OUTPUT.get(command.state)
+
+
+def waits_on(command: CommandView) -> str:
+    """Return whom an open command waits for: the customer, the agent or the vendor."""
+    return command.wait.on if command.wait else "customer or agent"
 
 
 def is_pending(command: CommandView) -> bool:

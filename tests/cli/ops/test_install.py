@@ -119,8 +119,8 @@ def test_install_list_follows_pages_and_flags_a_changed_key(ops, plane, monkeypa
     assert b["keyChangedAt"] == plane.get("/installs/fleet-b")["appliances"][0]["registeredAt"]
     shown = ops("install", "list", "--app-name", "fleet")
     rows = [line.split()[3:] for line in shown.out.splitlines()[1:]]
-    assert rows[0] == [a["lastPollAt"], "1.2.3", steady.appliance.fingerprint, "-"]
-    assert rows[1] == ["-", "-", new.fingerprint, b["keyChangedAt"]]
+    assert rows[0] == [a["lastPollAt"], "1.2.3", steady.appliance.fingerprint, "-", "0", "-"]
+    assert rows[1] == ["-", "-", new.fingerprint, b["keyChangedAt"], "-", "-"]
     assert "changed key" in shown.err
 
 

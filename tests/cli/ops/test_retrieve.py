@@ -175,7 +175,7 @@ def test_a_wait_tells_each_step_and_outlasts_a_restart(tmp_path, monkeypatch):
             request = site.create()
             result = pool.submit(wait, first, request)
             hear("to approve")
-            site.poll(status=status(verdicts=[verdict(request, "paused")]))
+            site.poll(status=status([site.customer], verdicts=[verdict(request, "paused")]))
             hear("paused")
         hear("Still waiting: cannot reach")
         with ControlPlane(tmp_path, first.port) as site.plane:

@@ -3,7 +3,7 @@
 import re
 
 from keyturn.cli.console import group
-from keyturn.cli.ops import command, command_audit, install, install_audit, template
+from keyturn.cli.ops import command, command_audit, conventions, install, install_audit, template
 
 
 def _from_camel_case(token: str) -> str:
@@ -21,3 +21,4 @@ app.add_typer(template.app, name="template")
 app.add_typer(command.app, name="command")
 command.app.add_typer(command_audit.app, name="audit")
 install.app.add_typer(install_audit.app, name="audit")
+conventions.apply_to(app)

@@ -5,14 +5,26 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from keyturn.cli.console import Format, OutputOption, group, note, say, say_json, say_table
+from keyturn.cli.console import (
+    Format,
+    OutputOption,
+    YesOption,
+    at_terminal,
+    confirm,
+    group,
+    note,
+    say,
+    say_json,
+    say_table,
+)
 from keyturn.cli.ops import options
 from keyturn.cli.ops.connect import Connect, connected
 from keyturn.cli.ops.new_app import noting_a_new_app
 from keyturn.cli.tables import say_list
+from keyturn.errors import BadInput
 
 if TYPE_CHECKING:
-    from keyturn.protocol.vendor import InstallDetail
+    from keyturn.protocol.vendor import InstallDetail, InstallView
 
 app = group("One customer's install of one app.")
 
@@ -24,6 +36,8 @@ _COLUMNS = {
     "VERSION": "version",
     "KEY": "fingerprint",
     "KEY CHANGED": "keyChangedAt",
+    "PINS": "pinnedKeys",
+    "SILENT SINCE": "silentSince",
 }
 
 
@@ -128,16 +142,66 @@ def use_appliance(
     note("A command names its appliance for good. Create again those that were for the other one.")
 
 
+@app.command()
+@connected
+def retire(
+    connect: Connect,
+    app_name: options.AppOption,
+    customer_name: options.CustomerOption,
+    yes: YesOption = False,
+    output: OutputOption = Format.TEXT,
+) -> None:
+    """End an install's token, and close its open commands. Its log, records and output stay."""
+    client = connect()
+    install_id = client.install(app_name, customer_name).install_id
+    if at_terminal():
+        confirm(f"Retire {install_id}? Its agent's token then stops working.", yes=yes)
+    install = client.retire_install(install_id)
+    if output is Format.JSON:
+        say_json(install.model_dump())
+        return
+    say(f"{install_id} is retired. Its log, its records and the output that is here stay.")
+    note("Its agent is not removed: the customer does that. `install restore` brings it back.")
+
+
+@app.command()
+@connected
+def restore(
+    connect: Connect,
+    app_name: options.AppOption,
+    customer_name: options.CustomerOption,
+    output: OutputOption = Format.TEXT,
+) -> None:
+    """Bring a retired install back, and print its new token."""
+    client = connect()
+    restored = client.restore_install(client.install(app_name, customer_name).install_id)
+    if output is Format.JSON:
+        say_json(restored.model_dump())
+        return
+    say(restored.install_token)
+    note("Send it to the customer: it cannot be shown again. Earlier tokens stay void.")
+
+
 @app.command("list")
 @connected
 def list_installs(
     connect: Connect,
     app_name: options.AnyAppOption = None,
     customer_name: options.AnyCustomerOption = None,
+    silent: Annotated[
+        bool, typer.Option("--silent", help="Only those whose agent has fallen silent.")
+    ] = False,
+    retired: Annotated[
+        bool, typer.Option("--retired", help="The retired ones, in the place of the others.")
+    ] = False,
     output: OutputOption = Format.TEXT,
 ) -> None:
     """List installs."""
-    installs = connect().installs(app_name, customer_name)
+    installs = [
+        install
+        for install in connect().installs(app_name, customer_name)
+        if bool(install.retired_at) == retired and (not silent or _is_silent(install))
+    ]
     say_list("installs", installs, _COLUMNS, output)
     if output is Format.TEXT and any(install.key_changed_at for install in installs):
         note("A changed key is a rebuilt agent, or a stolen token. Check it with the customer.")
@@ -163,6 +227,12 @@ def show(
         note(f"  keyturn ops install use-appliance ... --appliance-id {polling}")
 
 
+def _is_silent(install: "InstallView") -> bool:
+    if "silent_since" not in install.model_fields_set:
+        raise BadInput("the control plane is too old to say who is silent. See LAST POLL.")
+    return install.silent_since is not None
+
+
 def _replaced_but_polling(install: "InstallDetail") -> str | None:
     """Return the earlier appliance, if any, that has been heard from since the current one."""
     heard = {
@@ -174,13 +244,16 @@ def _replaced_but_polling(install: "InstallDetail") -> str | None:
 
 def _rows(install: "InstallDetail") -> Iterator[tuple[str, object]]:
     yield "Install", f"{install.install_id} ({install.app_name} at {install.customer_name})"
+    if install.retired_at:
+        yield "Retired", install.model_dump()["retiredAt"]
     yield "Appliance", install.appliance_id or "none: the agent has not registered yet"
     if install.appliance_id:
         yield "opsCmdPubKey", install.ops_cmd_pub_key
         yield "Fingerprint", install.fingerprint
         if install.key_changed_at:
             yield "Key changed", install.model_dump()["keyChangedAt"]
-        yield "Last poll", install.model_dump()["lastPollAt"] or "never"
+        last_poll = install.model_dump()["lastPollAt"] or "never"
+        yield "Last poll", last_poll + (", so the agent is SILENT" if install.silent_since else "")
     status = install.status
     if status:
         yield "Version", status.version

@@ -1,5 +1,6 @@
 """`keyturn ops install audit`."""
 
+import os
 import re
 import sys
 from collections.abc import Iterator
@@ -90,7 +91,7 @@ def verify(
     with ExitStack() as bar:
         on_progress = bar.enter_context(_progress("Verifying"))
         if file is not None or store is not None:
-            if app_name or customer_name:
+            if customer_name or app_name not in (None, os.environ.get(options.APP_VARIABLE)):
                 note("warning: a log has no names in it. Compare the install that is reported.")
             _verify(_local_entries(file, store, on_progress), expect(None), output, bar)
         elif app_name is not None and customer_name is not None:

@@ -7,7 +7,11 @@ from typing import Annotated
 
 import typer
 
-_APP = typer.Option("--app-name", metavar="NAME", help="Your app.")
+from keyturn.errors import BadInput
+
+APP_VARIABLE = "KEYTURN_APP_NAME"
+
+_APP = typer.Option("--app-name", envvar=APP_VARIABLE, metavar="NAME", help="Your app.")
 _CUSTOMER = typer.Option("--customer-name", metavar="NAME", help="The customer who runs it.")
 _COMMAND = typer.Option("--command-name", metavar="NAME", help="The command's name, or its cmdId.")
 
@@ -15,11 +19,25 @@ AppOption = Annotated[str, _APP]
 AnyAppOption = Annotated[str | None, _APP]
 CustomerOption = Annotated[str, _CUSTOMER]
 AnyCustomerOption = Annotated[str | None, _CUSTOMER]
+CustomersOption = Annotated[
+    list[str] | None,
+    typer.Option("--customer-name", metavar="NAME", help="The customer. Repeat it for several."),
+]
+AllCustomersOption = Annotated[
+    bool, typer.Option("--all-customers", help="Every customer, in the place of --customer-name.")
+]
 CommandOption = Annotated[str, _COMMAND]
 AnyCommandOption = Annotated[str | None, _COMMAND]
 TargetOption = Annotated[
     Path | None, typer.Option(metavar="PATH", help="Write it here, not to standard output.")
 ]
+
+
+def means_several(customer_names: list[str] | None, all_customers: bool) -> bool:
+    """Say whether the flags are about several customers. Raises BadInput if they conflict."""
+    if all_customers and customer_names:
+        raise BadInput("give --all-customers or --customer-name, and not both.")
+    return all_customers or len(customer_names or ()) > 1
 
 
 def fingerprint(text: str) -> str:

@@ -52,10 +52,13 @@ def import_templates(
 def list_templates(
     connect: Connect,
     app_name: options.AppOption,
+    retired: Annotated[
+        bool, typer.Option("--retired", help="The retired ones, in the place of the others.")
+    ] = False,
     output: OutputOption = Format.TEXT,
 ) -> None:
     """List the newest version of each template."""
-    templates = connect().templates(app_name)
+    templates = [each for each in connect().templates(app_name) if bool(each.retired_at) == retired]
     say_list("templates", templates, _COLUMNS | {"DESCRIPTION": "description"}, output)
 
 
@@ -77,12 +80,30 @@ def show(
     say_block(detail.template.body)
 
 
+@app.command()
+@connected
+def retire(
+    connect: Connect,
+    app_name: options.AppOption,
+    template: Annotated[str, typer.Option(metavar="NAME", help="The template's name.")],
+    output: OutputOption = Format.TEXT,
+) -> None:
+    """Keep a template from new commands, until it is imported again. Its versions stay."""
+    retired = connect().retire_template(app_name, template)
+    if output is Format.JSON:
+        say_json(retired.model_dump())
+        return
+    say(f"{retired.name} is retired. Its open commands go on, and customers' grants stay theirs.")
+
+
 def _rows(detail: "TemplateDetail") -> Iterator[tuple[str, object]]:
     from keyturn.ops.parsing import duration
     from keyturn.protocol.encoding import format_time
 
     template = detail.template
     yield from [("Template", template.name), ("Description", template.description)]
+    if detail.retired_at:
+        yield "Retired", format_time(detail.retired_at)
     yield from [("Tier", template.tier), ("Timeout", duration(template.timeout_seconds))]
     yield "Data access", ", ".join(template.data_access) or "none declared"
     yield "Side effects", ", ".join(template.side_effects) or "none declared"
