@@ -29,6 +29,7 @@ _PSEUDO_PARAMETERS = {
     "AWS::AccountId": ACCOUNT,
     "AWS::NoValue": _NO_VALUE,
     "AWS::Partition": "aws",
+    "AWS::URLSuffix": "amazonaws.com",
     "AWS::Region": REGION,
     "AWS::StackId": f"arn:aws:cloudformation:{HERE}:stack/keyturn/0a",
 }
