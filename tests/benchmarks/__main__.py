@@ -9,7 +9,16 @@ from pathlib import Path
 from tests.benchmarks.measure import noting_steal
 from tests.support.environment import seal_environment
 
-PARTS = ("round_trip", "agent_alone", "long_log", "footprint", "aged", "network", "redaction", "large_vendor")
+PARTS = (
+    "round_trip",
+    "agent_alone",
+    "long_log",
+    "footprint",
+    "aged",
+    "network",
+    "redaction",
+    "large_vendor",
+)
 
 if __name__ == "__main__":
     for part in sys.argv[1:] or PARTS:

@@ -88,7 +88,9 @@ class Fleet:
         vendor.close()
         assert len(asked["commands"]) == len(customers), asked["failed"][:1]
         deliveries = [self._delivery(command["cmdId"]) for command in asked["commands"]]
-        return answered - began, max(await asyncio.wait_for(asyncio.gather(*deliveries), 90)) - began
+        return answered - began, max(
+            await asyncio.wait_for(asyncio.gather(*deliveries), 90)
+        ) - began
 
     async def _submit(self):
         vendor, began = Line(self._port, self._token), time.perf_counter()

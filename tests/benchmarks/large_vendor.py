@@ -31,7 +31,9 @@ LISTS = (
 )
 # Copies of each install's first command. One in fifty is still open.
 _COPY = """
-    WITH RECURSIVE copies(n) AS (SELECT :first UNION ALL SELECT n + 1 FROM copies WHERE n < :last)
+    WITH RECURSIVE copies(n) AS (
+        SELECT CAST(:first AS INTEGER) UNION ALL SELECT n + 1 FROM copies WHERE n < :last
+    )
     INSERT INTO commands (
         cmd_id, name, state, closed, change, install_id, appliance, template_name, lineage, tier,
         requested_by, created_at, expires_at, cancel, want_output, revision, request
