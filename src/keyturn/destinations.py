@@ -72,4 +72,6 @@ def _read_network(host: str) -> Network:
         raise ValueError(f"its host is no name, address or network; {_FORMS}") from None
     if is_bracketed != (network.version == 6) or "%" in host:
         raise ValueError(f"its host is no name, address or network; {_FORMS}")
+    if isinstance(network, IPv6Network) and network.network_address.ipv4_mapped:
+        raise ValueError("it stands for an IPv4 address; write that instead")
     return network

@@ -17,6 +17,9 @@ _SHARED = re.compile(
     r"|cloudfront\.net|azurewebsites\.net|appspot\.com|run\.app|herokuapp\.com|vercel\.app"
     r"|netlify\.app|workers\.dev|pages\.dev|github\.io|githubusercontent\.com|ngrok\.io"
 )
+# One name for every account's buckets.
+_EVERY_BUCKET = re.compile(r"s3(?:[.-][a-z0-9.-]+)?\.amazonaws\.com|storage\.googleapis\.com")
+_NAME_SERVER_PORTS = (53, 853)
 _PRIVATE_NETWORKS = [
     ip_network("10.0.0.0/8"),
     ip_network("100.64.0.0/10"),
@@ -35,8 +38,12 @@ _SHORTEST_PUBLIC_PREFIX = {4: 24, 6: 48}
 def why_too_wide(destination: Destination) -> str | None:
     """Say in a clause why an entry lets too much through, or return None."""
     host = destination.host
+    if destination.port in _NAME_SERVER_PORTS:
+        return "a name server passes on whatever it is asked, and listed names work without one"
     if not isinstance(host, str):
         return _why_network_is_too_wide(host)
+    if _EVERY_BUCKET.fullmatch(host):
+        return "it serves every account's buckets, the vendor's included"
     if not host.startswith("*."):
         return None
     domain = host.removeprefix("*.")

@@ -106,14 +106,20 @@ def test_before_a_release_the_customer_sees_the_connections_and_the_masks(desk):
         for text in ("db:1 (2 times)", "<U+001B>[2Kout.test:443", "7 more", "3 (2 jwt, 1 pat"):
             assert text in done.out
         assert "not on your network list" in done.err
+        assert "may have reached others" in done.err
     assert "out.test" not in json.dumps(desk.signed())
+
+
+def test_a_lost_record_is_a_warning(desk):
+    save_note(desk, desk.run(), network=["db:1"])
+    assert "a command can cause it" in desk.keyturn("review", desk.link).err
 
 
 def test_a_forged_note_gives_no_comfort(desk):
     nothing = {"allowed": [], "refused": [], "omitted": 0}
     save_note(desk, desk.run(), desk.customer, network=[], connections=nothing)
     done = desk.keyturn("review", desk.link)
-    assert ("does not verify" in done.err, "Connected to" in done.out) == (True, False)
+    assert ("does not verify" in done.err, "Allowed to reach" in done.out) == (True, False)
 
 
 def test_likely_secrets_are_pointed_out_and_no_byte_is_changed(desk, tmp_path):

@@ -8,7 +8,7 @@ from keyturn.cli.customer.show import Row
 from keyturn.customer import review
 from keyturn.customer.review import StreamExcerpt
 from keyturn.protocol.encoding import Malformed
-from keyturn.protocol.run_note import Attempts, RunNote
+from keyturn.protocol.run_note import Attempts, Connections, RunNote
 from keyturn.protocol.statements import OutputIntegrity
 from keyturn.store import Store
 
@@ -46,8 +46,8 @@ class Outflow:
                 f"the record of this run's connections does not verify ({self.note_problem}), and "
                 "is ignored. Find out what changed it."
             )
-        if self.note and self.note.connections and self.note.connections.refused:
-            yield "the command tried to reach a host that is not on your network list."
+        if self.note and self.note.network is not None:
+            yield from _connection_warnings(self.note.connections)
         for excerpt in self.excerpts:
             found = excerpt.likely_secrets
             if found.counts:
@@ -74,12 +74,25 @@ def _connection_rows(note: RunNote) -> Iterator[Row]:
     if note.network is None:
         yield "Connections", "not known: it had no network list, and could connect anywhere"
     elif record is None:
-        yield "Connections", "only to its network list; the runner went away before it said which"
+        yield "Connections", "only to its network list, but the record of them was LOST"
     else:
-        yield from _attempt_rows("Connected to", record.allowed)
+        yield from _attempt_rows("Allowed to reach", record.allowed)
         yield from _attempt_rows("Refused", record.refused)
         if record.omitted:
-            yield "NOT listed", f"{record.omitted:,} more attempts, for which there was no room"
+            yield "NOT recorded", f"{record.omitted:,} more attempts, for which there was no room"
+
+
+def _connection_warnings(record: Connections | None) -> Iterator[str]:
+    if record is None:
+        yield (
+            "the runner ended before it had handed over the record of connections. That can be a "
+            "restart, and a command can cause it too."
+        )
+        return
+    if record.refused:
+        yield "the command tried to reach a host that is not on your network list."
+    if record.omitted:
+        yield "the command tried more hosts than the record holds, so it may have reached others."
 
 
 def _attempt_rows(label: str, attempts: Sequence[Attempts]) -> list[Row]:
