@@ -10,6 +10,7 @@ TESTS = (
     "tests/runner/sandbox/test_escapes.py",
     "tests/runner/sandbox/test_bash.py::test_the_directory_is_removed_whatever_was_done_to_it",
     "tests/runner/network/test_broker.py",
+    "tests/runner/network/test_endings.py",
     "tests/runner/network/test_names.py",
     "tests/runner/network/test_side_doors.py",
     "tests/runner/service/test_dispatcher.py",

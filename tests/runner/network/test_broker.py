@@ -3,6 +3,7 @@
 import errno
 import hashlib
 import os
+import shutil
 import socket
 import struct
 from pathlib import Path
@@ -244,6 +245,18 @@ def test_a_runner_that_confines_nothing_enforces_no_list(host, public_source):
     with Lab() as lab, RunnerRig(lab.path, public_source) as rig:
         lab.use(rig.child(host))
         assert_nothing_runs(lab, "from the agent and from each other")
+
+
+@on(NEITHER)
+@loopback_only
+def test_a_runner_whose_commands_could_rewrite_it_enforces_no_list(host, public_source):
+    with Lab() as lab:
+        own_source = shutil.copytree(public_source, lab.path / "source")
+        os.chown(own_source, host.uid, host.uid)
+        with RunnerRig(lab.path, str(own_source)) as rig:
+            rig.serve(host)
+            lab.use(rig.connect())
+            assert_nothing_runs(lab, "rewrite the runner's own code")
 
 
 @loopback_only

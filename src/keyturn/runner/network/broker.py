@@ -15,6 +15,7 @@ import socket
 import threading
 import time
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 
 from keyturn.errors import Refused
 from keyturn.runner.messages import ConnectionRecord, readable
@@ -32,13 +33,17 @@ _LAST_SECONDS = 2
 
 
 class _Socket:
-    """The broker's end of one of the command's sockets."""
+    """The broker's end of one of the command's sockets.
+
+    It is idle with no `target`, being dialled with a `target` and a `caller`, and connected with a
+    `target` alone.
+    """
 
     def __init__(self, name: str, end: socket.socket) -> None:
         self.name = name
         self.end = end
-        self.target: Target | None = None  # Set while a thread serves it.
-        self.caller: Call | None = None  # The connect() that waits for that thread.
+        self.target: Target | None = None
+        self.caller: Call | None = None  # The connect() that waits for its answer.
 
 
 class Broker:
@@ -66,6 +71,14 @@ class Broker:
         """Write no more to the command's stderr."""
         self._recorder.close_stderr()
 
+    def cut_off(self) -> None:
+        """End the command's network now. Killing a large tree of processes can take a while."""
+        os.eventfd_write(self._command_ended, 1)
+        with self._lock:
+            for known in self._sockets.values():
+                with suppress(OSError):
+                    known.end.shutdown(socket.SHUT_RDWR)
+
     def finish(self) -> ConnectionRecord:
         """Stop, once nothing of the command is left, and return its record.
 
@@ -83,7 +96,7 @@ class Broker:
         return self._recorder.record()
 
     def is_gone(self) -> bool:
-        """Say whether all its threads have ended."""
+        """Say whether all its threads have ended. A supervisor starts no thread of its own."""
         return threading.active_count() == 1
 
     def _run(self) -> None:
@@ -164,6 +177,7 @@ class Broker:
             threading.Thread(target=self._run_session, args=(known, target)).start()
         except RuntimeError:
             raise OSError(errno.ENOBUFS, "no thread can be started") from None
+        # The caller holds the lock, so the new thread cannot read these two before they are set.
         known.target = target
         known.caller = call
 

@@ -54,7 +54,7 @@ class Query(NamedTuple):
 
 def unmapped(address: Address) -> Address:
     """Return the IPv4 address that one such as `::ffff:10.0.0.1` stands for, or else the same."""
-    return address.ipv4_mapped or address if isinstance(address, IPv6Address) else address
+    return (address.ipv4_mapped or address) if isinstance(address, IPv6Address) else address
 
 
 def read_socket_address(data: bytes) -> Target:

@@ -12,7 +12,8 @@ _LOCAL = (
     # "This host", loopback and link-local.
     *map(ip_network, ("0.0.0.0/8", "127.0.0.0/8", "169.254.0.0/16", "::/127", "fe80::/10")),
     # The clouds' metadata services that lie outside those.
-    *map(ip_network, ("fd00:ec2::/32", "fd20:ce::254", "fd00:c1::a9fe:a9fe", "100.100.100.200")),
+    *map(ip_network, ("100.100.100.200", "168.63.129.16")),
+    *map(ip_network, ("fd00:ec2::/32", "fd20:ce::254", "fd00:c1::a9fe:a9fe")),
 )
 
 

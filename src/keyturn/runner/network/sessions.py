@@ -54,7 +54,7 @@ class Sessions:
         is_address = not isinstance(target.host, str)
         if is_address and target.port == _DNS_PORT and not self._listed.allows(target):
             accept()
-            self._be_name_server(command)
+            self._be_name_server(command, target)
             return
         try:
             host = self._dialer.connect(target)
@@ -99,15 +99,19 @@ class Sessions:
                     command.sendall(b"HTTP/1.1 200 Connected\r\n\r\n")
                 streams.relay(command, host, self._command_ended)
 
-    def _be_name_server(self, command: socket.socket) -> None:
+    def _be_name_server(self, command: socket.socket, target: Target) -> None:
         """Answer DNS over TCP from the list alone. No query is passed on."""
         command.settimeout(_REQUEST_SECONDS)
         command.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         name = None
         address = None
-        with command.makefile("rb") as queries, suppress(ValueError):
+        with command.makefile("rb") as queries:
             while size := int.from_bytes(queries.read(2)):
-                query = parsers.read_query(queries.read(size))
+                try:
+                    query = parsers.read_query(queries.read(size))
+                except ValueError:  # It meant that address, and no name server.
+                    self._recorder.refuse(str(target))
+                    return
                 if query.name != name:  # One look-up asks twice, for IPv4 and for IPv6.
                     name = query.name
                     address = self._stand_in(name)

@@ -35,9 +35,9 @@ def read_head(source: socket.socket, seconds: float) -> bytes:
     return head
 
 
-def reset_on_close(end: socket.socket) -> None:
+def reset_on_close(end: socket.socket, *, reset: bool = True) -> None:
     """Have the peer see an error when this socket is closed, and not a proper ending."""
-    end.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+    end.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", reset, 0))
 
 
 def relay(command: socket.socket, host: socket.socket, command_ended: int) -> None:
@@ -59,7 +59,6 @@ def relay(command: socket.socket, host: socket.socket, command_ended: int) -> No
             may_be_abandoned = up.ended and not down.held
             ready = _poll(events, _HALF_CLOSED_SECONDS if may_be_abandoned else None)
             if not ready:
-                reset_on_close(command)
                 return
             if command_ended in ready:
                 down.ended = True
@@ -69,7 +68,7 @@ def relay(command: socket.socket, host: socket.socket, command_ended: int) -> No
 
 
 class _Flow:
-    """One direction of a relay. Its bytes pass through a pipe, and never enter this process."""
+    """One direction of a relay. Its bytes pass through a pipe, which saves copying them."""
 
     def __init__(self, source: socket.socket, sink: socket.socket) -> None:
         self._source = source
@@ -78,6 +77,8 @@ class _Flow:
         self._has_grown = False
         self.held = 0  # Bytes in the pipe.
         self.ended = False
+        # Until the source has ended. What is cut short, even by our exit, must not look whole.
+        reset_on_close(sink)
 
     def waits_for(self) -> tuple[int, int]:
         if self.held:
@@ -96,11 +97,11 @@ class _Flow:
         os.close(self._writer)
 
     def _fill(self) -> None:
-        try:
+        with suppress(BlockingIOError):
             self.held = os.splice(self._source.fileno(), self._writer, _PIPE_BYTES)
-        except (ConnectionError, TimeoutError):
-            reset_on_close(self._sink)  # What was cut short must not look whole.
-            raise
+        if not self.held:
+            # splice() also stops at TCP's urgent mark, which only an ordinary read gets past.
+            self.held = os.write(self._writer, self._source.recv(select.PIPE_BUF))
         if self.held >= _USUAL_PIPE_BYTES and not self._has_grown:
             self._has_grown = True
             with suppress(OSError):  # The quota is spent. It is only slower.
@@ -108,6 +109,7 @@ class _Flow:
         if not self.held:
             self.ended = True
             with suppress(OSError):  # The sink has gone too.
+                reset_on_close(self._sink, reset=False)
                 self._sink.shutdown(socket.SHUT_WR)
 
     def _drain(self) -> None:

@@ -96,7 +96,7 @@ def _rules() -> dict[str, bytes]:
         "setsockopt": (
             _when(_argument(1), (socket.IPPROTO_IP, socket.IPPROTO_IPV6), _IGNORE)
             + _unless(_argument(1), (socket.SOL_SOCKET, socket.IPPROTO_TCP), _REFUSE)
-            + _argument(1)
+            + _argument(1)  # For the next line, which tests what was last loaded.
             + _only_if(socket.IPPROTO_TCP, _refuse_options(_TCP_ULP))
             + _refuse_options(_SO_BINDTODEVICE, _SO_BINDTOIFINDEX)
         ),

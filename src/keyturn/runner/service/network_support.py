@@ -8,7 +8,7 @@ from typing import NoReturn
 
 from keyturn.errors import Refused
 from keyturn.runner import messages
-from keyturn.runner.sandbox import linux, processes, users
+from keyturn.runner.sandbox import linux, processes, protected_paths, users
 from keyturn.runner.sandbox.config import SandboxConfig
 
 _PROBE_SECONDS = 5
@@ -46,10 +46,24 @@ def _find_problem(config: SandboxConfig) -> str:
             "Linux 6.2 or later with Landlock, or as `keyturn runner` in a container of its own"
         )
     try:
+        if not (confinement.own_uid or confinement.landlock) and _can_change_own_code():
+            return (
+                "a command could rewrite the runner's own code: make Keyturn's installation "
+                "another user's or read-only, or run it as root or with Landlock"
+            )
         return _probe(config)
     except OSError as error:
         cause = (error.strerror or str(error)).lower()
         return f"its trial of one failed ({cause}): check its limits on processes and memory"
+
+
+def _can_change_own_code() -> bool:
+    """Say whether this uid may write the installation, or owns it and so could make it writable."""
+    for path in protected_paths.installation():
+        is_read_only = os.statvfs(path).f_flag & os.ST_RDONLY
+        if not is_read_only and (path.stat().st_uid == os.geteuid() or os.access(path, os.W_OK)):
+            return True
+    return False
 
 
 def _probe(config: SandboxConfig) -> str:

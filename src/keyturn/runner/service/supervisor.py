@@ -223,6 +223,8 @@ class _ProcessTree:
         kind = self._wait_for_ending()
         if broker and kind == "exited":
             broker.close_stderr()  # The agent now waits for the streams to end.
+        elif broker:
+            broker.cut_off()
         truncated = False
         if kind == "exited" and processes.any_remain(self._bash):
             truncated = self._wait_for_last_output()
