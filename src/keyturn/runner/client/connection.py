@@ -10,7 +10,7 @@ import subprocess
 import threading
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from keyturn.errors import Refused, Unavailable
@@ -154,6 +154,7 @@ class Runner:
                     "runner is too old to obey it. Upgrade the runner to the agent's version."
                 )
             if job.network is not None and (problem := _network_problem(answer)):
+                _give_back_slot(channel)
                 raise RunnerUnavailable(f"{problem}.")
             # If this fails, the job did not arrive whole, and a part of one is never run.
             messages.send_job(channel, job, self._hidden, protected_paths.installation())
@@ -225,6 +226,14 @@ class Runner:
 
 def _network_problem(answer: Message) -> str | None:
     return None if answer.get("enforcesList") else answer.get("networkProblem", _TOO_OLD)
+
+
+def _give_back_slot(channel: socket.socket) -> None:
+    """Send no job after all, and wait until the runner could take another."""
+    with suppress(OSError):
+        channel.shutdown(socket.SHUT_WR)
+        while channel.recv(4096):
+            pass
 
 
 def _start_child(caps: Caps, quiet: bool) -> tuple[socket.socket, subprocess.Popen[bytes]]:
