@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip --quiet --disable-pip-version-check
-PYTEST := $(BIN)/pytest --quiet --dist loadfile
+PYTEST := $(BIN)/pytest --quiet
 # These packages must have full branch coverage from their own tests.
 PURE := tests/protocol tests/rules tests/audit
 LOCK := uv pip compile --quiet --universal --python-version 3.11 --generate-hashes --no-header --no-annotate
@@ -14,16 +14,23 @@ BUILD_FLAGS = $(if $(BASE_IMAGE),--build-arg BASE_IMAGE=$(BASE_IMAGE)) \
 	$(if $(WHEELS),--build-context wheels=$(WHEELS) --build-arg PIP_NO_INDEX=1)
 ENGINE ?= $(if $(filter docker,$(BUILD)),docker,podman)
 
-.PHONY: demo test simulate fuzz bench kills scripts kernel-test systemd-test lint format lock image image-test
+.PHONY: demo test test-pure simulate fuzz bench kills scripts kernel-test systemd-test lint format lock image image-test
 
 demo: .venv/.runtime
 	@$(BIN)/keyturn demo
 
-test: lint
-	$(PYTEST) --numprocesses 2 $(PURE) --cov $(ARGS)
-	$(PYTEST) --numprocesses 4 $(addprefix --ignore=,$(PURE)) $(ARGS)
+# The tests start hundreds of processes, and without bytecode each would compile the source again.
+test: export PYTHONDONTWRITEBYTECODE =
+test: .venv/.dev
+	$(BIN)/python -m compileall -q src
+	@$(MAKE) --no-print-directory --old-file=.venv/.dev --jobs=2 lint test-pure
+	$(PYTEST) --numprocesses 4 --dist loadfile --no-loadscope-reorder \
+		$(addprefix --ignore=,$(PURE)) $(ARGS)
 
-# The simulation at length. `make test` runs its first seeds.
+test-pure: .venv/.dev
+	$(PYTEST) $(PURE) --cov $(ARGS)
+
+# The simulation at length. `make test` runs a few of its seeds.
 simulate: .venv/.dev
 	$(BIN)/python -m tests.simulation 0 10000
 

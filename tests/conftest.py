@@ -1,3 +1,5 @@
+import gc
+
 import pytest
 from hypothesis import HealthCheck, settings
 
@@ -18,9 +20,37 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+# These begin first, so that no worker is left alone with a long file at the end.
+SLOW_FIRST = (
+    "tests/demo/",
+    "tests/releases/",
+    "tests/server/page/test_browser.py",
+    "tests/story/",
+    "tests/simulation/",
+    "tests/agent/",
+    "tests/server/",
+)
+
 
 def pytest_addoption(parser):
     parser.addoption("--no-skips", action="store_true", help="fail a test that would be skipped")
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: [not item.nodeid.startswith(path) for path in SLOW_FIRST])
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
+    """What the test files import lasts to the end, so the garbage collector can pass it over."""
+    gc.disable()
+    try:
+        return (yield)
+    finally:
+        gc.collect()
+        gc.freeze()
+        gc.enable()
 
 
 @pytest.hookimpl(wrapper=True)

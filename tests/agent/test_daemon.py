@@ -14,7 +14,7 @@ from tests.support.processes import keyturn, wait_for
 
 
 def test_ten_commands_under_a_grant_of_three_give_three_runs_and_a_restart_no_more(rig):
-    agent = rig.start()
+    agent = rig.start(fork=False)
     identity = (rig.vault / "identity").read_bytes()
     assert stat.S_IMODE((rig.vault / "identity").stat().st_mode) == 0o600
     requests = [rig.request(rig.marks.leave()) for _ in range(10)]
@@ -49,7 +49,7 @@ def test_two_agents_that_start_together_run_each_command_once_in_one_chain(rig):
 
 
 def test_sigterm_starts_nothing_more_and_lets_a_command_finish(rig):
-    agent = rig.start()
+    agent = rig.start(fork=False)
     running = rig.submit(rig.marks.leave() + rig.marks.gate() + "echo done")
     wait_for(rig.marks.count)
     agent.process.terminate()
@@ -67,7 +67,7 @@ def test_sigterm_starts_nothing_more_and_lets_a_command_finish(rig):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs /proc")
 def test_sigterm_is_obeyed_whichever_thread_the_kernel_gives_it_to(rig):
-    agent = rig.start()
+    agent = rig.start(fork=False)
     _main, second_oldest, *_ = Path(f"/proc/{agent.process.pid}/task").iterdir()
     os.kill(int(second_oldest.name), signal.SIGTERM)
     assert agent.process.wait(40) == 0
@@ -75,7 +75,7 @@ def test_sigterm_is_obeyed_whichever_thread_the_kernel_gives_it_to(rig):
 
 
 def test_a_command_that_outlasts_the_grace_is_logged_as_interrupted(rig):
-    agent = rig.start("--shutdown-grace", "0.1")
+    agent = rig.start("--shutdown-grace", "0.1", fork=False)
     request = rig.submit("echo begun\n" + rig.marks.leave() + "sleep 600")
     wait_for(rig.marks.count)
     assert agent.stop() == 0
@@ -143,7 +143,8 @@ def test_a_broken_log_is_named_and_the_agent_stays_up_unready(rig):
 
 @pytest.mark.skipif(not Path("/proc/self/cmdline").exists(), reason="needs Linux's /proc")
 def test_a_token_given_as_a_flag_leaves_the_process_list(rig):
-    agent = rig.start("--install-token", TOKEN, "--workers", "1", KEYTURN_INSTALL_TOKEN="wrong")
+    flags = ("--install-token", TOKEN, "--workers", "1")
+    agent = rig.start(*flags, fork=False, KEYTURN_INSTALL_TOKEN="wrong")
     assert TOKEN.encode() not in Path(f"/proc/{agent.process.pid}/cmdline").read_bytes()
 
 

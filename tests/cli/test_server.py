@@ -9,7 +9,7 @@ def test_the_server_runs_on_its_defaults_logs_no_secret_and_stops_cleanly(tmp_pa
     env = {"XDG_STATE_HOME": str(tmp_path), "KEYTURN_PUBLIC_URL": "https://support.invalid/kt/"}
     env["KEYTURN_METRICS_LISTEN"] = f"127.0.0.1:{free_port()}"
     env["KEYTURN_TRUSTED_PROXIES"] = "10.0.0.0/8"
-    server = Server(tmp_path / "log", env)
+    server = Server(tmp_path / "log", env, fork=False)
     try:
         # At the same time as the server, so that both find no database.
         (token,) = keyturn("server", "token", "--name", "night shift", env=env).out.splitlines()

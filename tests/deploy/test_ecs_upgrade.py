@@ -4,7 +4,6 @@ import subprocess
 from functools import cache
 
 import pytest
-from cfnlint.schema import PROVIDER_SCHEMA_MANAGER
 
 from tests.releases.sources import RELEASES, REPOSITORY
 from tests.support.processes import program
@@ -68,6 +67,9 @@ def replacing_properties(resource_type):
     if resource_type == "AWS::ECS::TaskDefinition":
         # Any change, even of an image, makes a new revision in the family. It holds no state.
         return ["Family"]
+    # It is slow to import, and every worker collects this file.
+    from cfnlint.schema import PROVIDER_SCHEMA_MANAGER
+
     schema = PROVIDER_SCHEMA_MANAGER.get_resource_schema(REGION, resource_type).schema
     kinds = ("createOnlyProperties", "conditionalCreateOnlyProperties")
     return [path.removeprefix("/properties/") for kind in kinds for path in schema.get(kind, [])]

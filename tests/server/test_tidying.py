@@ -98,7 +98,7 @@ def test_blob_retention_deletes_old_blobs_and_nothing_else(tmp_path):
     finally:
         server.kill()
     assert {path.name for path in blobs.iterdir()} == {f"{new['cmdId']}.stdout", "notes"}
-    refused = keyturn("server", "run", "--blob-retention", "90", env=env, status=2)
+    refused = keyturn("server", "run", "--blob-retention", "90", env=env, status=2, fork=True)
     assert "--blob-retention must be from 1h" in refused.err
 
 

@@ -117,6 +117,11 @@ GUARDS = [
     (without_the_check_of_the_appliance, REPLACED, "for another appliance"),
     (without_the_report_of_being_replaced, REPLACED, "told that the current appliance"),
 ]
+# Seeds that are known to notice, and come late in the search. A stale one costs only time.
+TRY_FIRST = {
+    without_the_check_before_a_release_is_tried_again: 76,
+    without_the_room_that_output_leaves_for_the_log: 19,
+}
 
 
 @pytest.mark.parametrize(
@@ -126,4 +131,5 @@ def test_the_simulation_notices_a_guard_that_is_switched_off(
     monkeypatch, switch_off, scenario, words
 ):
     switch_off(monkeypatch)
-    assert any(words in (World(seed, scenario).run() or "") for seed in range(200))
+    seeds = sorted(range(200), key=lambda seed: seed != TRY_FIRST.get(switch_off))
+    assert any(words in (World(seed, scenario).run() or "") for seed in seeds)

@@ -10,8 +10,8 @@ import pytest
 
 from tests.simulation.world import World
 
-# They include one seed with each kind of backlog.
-SEEDS = range(100)
+# The last two have each kind of backlog.
+SEEDS = [*range(30), 49, 99]
 
 
 def test_every_promise_holds_through_every_kind_of_fault():

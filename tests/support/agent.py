@@ -21,11 +21,11 @@ REQUIRED = {"control_plane": "https://vendor.example", "install_id": "a", "insta
 
 
 class Agent(Daemon):
-    def __init__(self, env, log_path, *flags, launcher=()):
+    def __init__(self, env, log_path, *flags, launcher=(), fork=True):
         defaults = {"KEYTURN_LISTEN": "127.0.0.1:0", "KEYTURN_ALLOW_UNCONFINED": "1"}
-        super().__init__(
-            "agent", "run", *flags, log_path=log_path, env=defaults | env, launcher=launcher
-        )
+        command = ("agent", "run", *flags)
+        env = defaults | env
+        super().__init__(*command, log_path=log_path, env=env, launcher=launcher, fork=fork)
 
     def events(self, name):
         lines = self.log().split("\n")[:-1]
@@ -104,9 +104,9 @@ class Rig(Site):
             "KEYTURN_INTERVAL": "0.2",
         }
 
-    def launch(self, *flags, launcher=(), **env):
+    def launch(self, *flags, launcher=(), fork=True, **env):
         log_path = self.root / f"agent-{len(self.agents)}.log"
-        self.agents.append(Agent(self.env | env, log_path, *flags, launcher=launcher))
+        self.agents.append(Agent(self.env | env, log_path, *flags, launcher=launcher, fork=fork))
         return self.agents[-1]
 
     def start(self, *flags, **env):

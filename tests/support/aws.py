@@ -18,7 +18,8 @@ KEY_ID, SECRET = "dummy", "dummy"
 
 # One request at a time, because moto checks that a name is free and takes it without a lock.
 _MOTO = """
-import sys
+import gc, sys
+gc.set_threshold(50_000)
 from moto.moto_server.werkzeug_app import DomainDispatcherApplication, create_backend_app
 from werkzeug.serving import run_simple
 run_simple("127.0.0.1", int(sys.argv[1]), DomainDispatcherApplication(create_backend_app))

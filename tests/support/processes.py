@@ -18,12 +18,15 @@ import pytest
 from tests.support import forked
 
 KEYTURN = [sys.executable, "-m", "keyturn"]
+# The benchmarks and the long checks use this file too. They get new processes and an even poll.
+_UNDER_PYTEST = "PYTEST_VERSION" in os.environ
+_READ_AS_PYTHON_STARTS = ("PYTHON", "LANG", "LC_", "LD_", "TZ")
 
 
 def keyturn(*arguments, env=None, stdin=b"", status=0, fork=False):
     """Run one command to its end, and check its exit status unless `status` is None."""
     arguments, env = [*map(str, arguments)], os.environ | (env or {})
-    if fork:
+    if fork and forked.is_available():
         done = forked.run(arguments, env, stdin)
     else:
         command = [*KEYTURN, *arguments]
@@ -41,10 +44,12 @@ def checked(done, status):
 
 def wait_for(condition, what="the condition", seconds=40):
     """Return the first true value. The limit only ends a test that has already failed."""
-    deadline = time.monotonic() + seconds
+    start = time.monotonic()
     while not (value := condition()):
-        assert time.monotonic() < deadline, f"gave up waiting for {what}"
-        time.sleep(0.02)
+        waited = time.monotonic() - start
+        assert waited < seconds, f"gave up waiting for {what}"
+        # Asking takes CPU from the process that is waited for, so a long wait asks less often.
+        time.sleep(min(0.02 + waited / 5, 0.25) if _UNDER_PYTEST else 0.02)
     return value
 
 
@@ -95,17 +100,26 @@ def free_port():
 
 
 class Daemon:
-    """A long-running `keyturn` command, with its output in a file."""
+    """A long-running `keyturn` command, with its output in a file.
 
-    def __init__(self, *arguments, log_path, env=None, launcher=()):
+    With `fork` it is forked (see `forked`), unless a launcher or `env` calls for a new Python.
+    """
+
+    def __init__(self, *arguments, log_path, env=None, launcher=(), fork=False):
         self._log_path = log_path
+        arguments = [*map(str, arguments)]
+        needs_new_python = launcher or any(n.startswith(_READ_AS_PYTHON_STARTS) for n in env or {})
+        env = os.environ | (env or {})
+        if fork and _UNDER_PYTEST and forked.is_available() and not needs_new_python:
+            self.process = forked.Process(arguments, env, os.devnull, log_path, log_path)
+            return
         with log_path.open("ab") as log:
             self.process = subprocess.Popen(
-                [*launcher, *KEYTURN, *map(str, arguments)],
+                [*launcher, *KEYTURN, *arguments],
                 stdin=subprocess.DEVNULL,
                 stdout=log,
                 stderr=log,
-                env=os.environ | (env or {}),
+                env=env,
             )
 
     def log(self):
@@ -113,6 +127,7 @@ class Daemon:
 
     def peak_memory(self):
         """In bytes. Linux only."""
+        assert isinstance(self.process, subprocess.Popen), "start it with fork=False"
         status = Path(f"/proc/{self.process.pid}/status").read_text()
         return int(re.search(r"VmHWM:\s+(\d+) kB", status)[1]) * 1024
 
@@ -131,9 +146,9 @@ class Daemon:
 class Server(Daemon):
     """The real control plane. Asking for its `port` or `url` waits until it listens."""
 
-    def __init__(self, log_path, env=None, port=0, launcher=()):
+    def __init__(self, log_path, env=None, port=0, launcher=(), fork=True):
         command = ("server", "run", "--listen", f"127.0.0.1:{port}")
-        super().__init__(*command, log_path=log_path, env=env, launcher=launcher)
+        super().__init__(*command, log_path=log_path, env=env, launcher=launcher, fork=fork)
 
     @cached_property
     def port(self):

@@ -23,7 +23,7 @@ from tests.support.processes import openssl, wait_for
 @pytest.fixture(scope="module")
 def rig(tmp_path_factory):
     with closing(Rig(tmp_path_factory.mktemp("rig"))) as rig:
-        rig.agent = rig.start(LC_ALL="C", KEYTURN_MAX_OUTPUT="200MB")
+        rig.agent = rig.start(fork=False, LC_ALL="C", KEYTURN_MAX_OUTPUT="200MB")
         yield rig
 
 

@@ -23,12 +23,12 @@ def wrapper():
 @pytest.mark.parametrize("form", ["({link}),", "{wrapper}/?url={encoded}&data=1"])
 def test_a_pasted_link_works_and_its_wrapper_is_not_called(desk, wrapper, form):
     pasted = form.format(link=desk.link, wrapper=wrapper.url, encoded=quote(desk.link, safe=""))
-    keyturn("approve", pasted, "--yes")
+    keyturn("approve", pasted, "--yes", fork=True)
     assert (desk.signed()["decision"], wrapper.calls) == ("approve", [])
 
 
 def test_a_wrapper_that_hides_the_link_is_not_called(desk, wrapper):
-    done = keyturn("approve", f"{wrapper.url}/s/AbCd", "--yes", status=2)
+    done = keyturn("approve", f"{wrapper.url}/s/AbCd", "--yes", status=2, fork=True)
     assert "open it in a browser" in done.err
     assert wrapper.calls == []
 
@@ -90,13 +90,13 @@ def test_a_mistyped_scheme_becomes_no_folder(desk, tmp_path, monkeypatch, flag, 
 
 def test_a_policy_with_a_misspelt_tier_names_the_spelling(desk):
     desk.put("policy", json.dumps({"quorum": {"readonly": 2}}).encode())
-    assert 'write "ReadOnly"' in keyturn("pause", status=1).err
+    assert 'write "ReadOnly"' in keyturn("pause", status=1, fork=True).err
 
 
 def test_output_that_retention_removed_is_called_so_and_withhold_claims_no_more(desk):
     desk.run()
     shutil.rmtree(desk.store / "output")
-    done = keyturn("withhold", desk.link, "--yes")
+    done = keyturn("withhold", desk.link, "--yes", fork=True)
     assert "retention" in done.err
     assert "Nothing was signed" in done.out
     assert "Withheld" not in done.out

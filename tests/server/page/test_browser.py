@@ -27,16 +27,20 @@ expect.set_options(timeout=40_000)
 
 
 @pytest.fixture(scope="module")
-def browser(plane):
+def window(plane):
     """`plane` starts first, since it cannot once Playwright runs a loop in this thread."""
     with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=program("chromium"), args=QUIET)
+        browser = playwright.chromium.launch(executable_path=program("chromium"), args=QUIET)
+        with browser.new_context(permissions=["clipboard-read", "clipboard-write"]) as context:
+            # A blank tab keeps it open, since a new window costs far more than a new tab.
+            context.new_page()
+            yield context
 
 
 @pytest.fixture
-def tab(browser):
-    with browser.new_context(permissions=["clipboard-read", "clipboard-write"]) as context:
-        tab, faults = context.new_page(), []
+def tab(window):
+    with window.new_page() as tab:
+        faults = []
         tab.on("pageerror", lambda error: faults.append(error))
         tab.on("console", lambda m: "Content Security" in m.text and faults.append(m.text))
         tab.on("request", lambda r: r.url.startswith("http://127.0.0.1:") or faults.append(r.url))
