@@ -35,6 +35,7 @@ _FORKS.set_forkserver_preload(
         # These are imported on first use.
         "boto3",
         "httpcore",
+        "kubernetes.client.api.core_v1_api",
         "sqlalchemy.dialects.sqlite",
         "uvloop",
         __name__,

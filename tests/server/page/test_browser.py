@@ -31,7 +31,9 @@ def window(plane):
     """`plane` starts first, since it cannot once Playwright runs a loop in this thread."""
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=program("chromium"), args=QUIET)
-        with browser.new_context(permissions=["clipboard-read", "clipboard-write"]) as context:
+        clipboard = ["clipboard-read", "clipboard-write"]
+        # Without a GPU, drawing the page's one animation takes much of a core.
+        with browser.new_context(permissions=clipboard, reduced_motion="reduce") as context:
             # A blank tab keeps it open, since a new window costs far more than a new tab.
             context.new_page()
             yield context
