@@ -149,6 +149,7 @@ class Runner:
             if self._described not in (None, Confinement(**answer["confinement"])):
                 raise Refused("it has restarted, and now confines commands in another way")
             if job.interpreter and "takesInterpreter" not in answer:
+                _give_back_slot(channel)
                 raise RunnerUnavailable(
                     f"the script's first line asks for {' '.join(job.interpreter)!r:.200}, and the "
                     "runner is too old to obey it. Upgrade the runner to the agent's version."
