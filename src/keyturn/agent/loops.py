@@ -38,9 +38,8 @@ _HEAD_START_SECONDS = 3.0
 # How many old entries are verified again at a time, and the seconds between. S3 bills each read.
 _RECHECK_IN_DIRECTORY = (1000, 3600.0)
 _RECHECK_IN_S3 = (1, 10.0)
-# The view is made this long after a cycle, so that a quick command costs one write and not two,
-# and a flood of cycles only five views a second.
-_VIEW_SECONDS = 0.2
+# However many cycles there are, the view is made at most this often.
+_VIEW_SECONDS = 0.25
 _CYCLE_FAILURES = {"vault": "vault-unavailable", "store": "store-unavailable", "log": "log-broken"}
 
 logger = structlog.get_logger()
@@ -193,10 +192,9 @@ class Loops:
     def _view_loop(self) -> None:
         seen = 0
         while True:
-            self._findings.wait_for_cycle_after(seen)
-            time.sleep(_VIEW_SECONDS)
-            seen = self._findings.latest_cycle().number
+            seen = self._findings.wait_for_cycle_after(seen)
             self._view_writer.refresh()
+            time.sleep(_VIEW_SECONDS)
 
     def _handover_loop(self) -> None:
         while True:

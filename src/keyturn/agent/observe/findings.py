@@ -108,10 +108,11 @@ class Findings:
         with self._published:
             return CycleResult(self._cycles, self._trust, self._verdicts, self._executing)
 
-    def wait_for_cycle_after(self, number: int) -> None:
-        """Wait until a later cycle than this one has ended."""
+    def wait_for_cycle_after(self, number: int) -> int:
+        """Wait until a later cycle than this one has ended, and return the latest's number."""
         with self._published:
             self._published.wait_for(lambda: self._cycles > number)
+            return self._cycles
 
     def wait_for(self, inbox_version: int, seconds: float) -> None:
         """Wait, for at most this long, until a cycle has seen this version of the inbox."""
