@@ -26,7 +26,7 @@ from keyturn.runner.network.record import Recorder
 from keyturn.runner.network.sessions import Sessions
 from keyturn.runner.sandbox import users
 
-# Each takes up to six descriptors, and the supervisor must keep some of the usual 1,024.
+# Each takes a thread, two descriptors, and up to half a MiB while its bytes wait.
 MOST_SOCKETS = 128
 # For what a command sent just before it ended to be passed on.
 _LAST_SECONDS = 2

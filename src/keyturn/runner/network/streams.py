@@ -1,19 +1,15 @@
 """Moving bytes on the broker's sockets: reading an HTTP head, and relaying a connection."""
 
-import fcntl
-import os
 import select
 import socket
 import struct
 import time
 from collections import defaultdict
-from contextlib import closing, suppress
+from contextlib import suppress
 
 LONGEST_HEAD = 64 * 1024
 _END_OF_HEAD = b"\r\n\r\n"
-# A larger pipe halves the cost of a download. A user's pipes share a quota, so few are given one.
-_USUAL_PIPE_BYTES = 2**16
-_PIPE_BYTES = 2**20
+_PIECE_BYTES = 2**18
 # A command that has closed its socket looks like one that has only finished sending. So a host
 # that then neither sends nor closes is given up on.
 _HALF_CLOSED_SECONDS = 60
@@ -48,34 +44,33 @@ def relay(command: socket.socket, host: socket.socket, command_ended: int) -> No
     for end in (command, host):
         end.setblocking(False)
         end.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-    with closing(_Flow(command, host)) as up, closing(_Flow(host, command)) as down:
-        while flows := [flow for flow in (up, down) if not flow.ended]:
-            events: dict[int, int] = defaultdict(int)
-            if not down.ended:
-                events[command_ended] = select.POLLIN
-            for flow in flows:
-                descriptor, event = flow.waits_for()
-                events[descriptor] |= event
-            may_be_abandoned = up.ended and not down.held
-            ready = _poll(events, _HALF_CLOSED_SECONDS if may_be_abandoned else None)
-            if not ready:
-                return
-            if command_ended in ready:
-                down.ended = True
-            for flow in flows:
-                if flow.waits_for()[0] in ready:
-                    flow.advance()
+    up = _Flow(command, host)
+    down = _Flow(host, command)
+    while flows := [flow for flow in (up, down) if not flow.ended]:
+        events: dict[int, int] = defaultdict(int)
+        if not down.ended:
+            events[command_ended] = select.POLLIN
+        for flow in flows:
+            descriptor, event = flow.waits_for()
+            events[descriptor] |= event
+        may_be_abandoned = up.ended and not down.held
+        ready = _poll(events, _HALF_CLOSED_SECONDS if may_be_abandoned else None)
+        if not ready:
+            return
+        if command_ended in ready:
+            down.ended = True
+        for flow in flows:
+            if flow.waits_for()[0] in ready:
+                flow.advance()
 
 
 class _Flow:
-    """One direction of a relay. Its bytes pass through a pipe, which saves copying them."""
+    """One direction of a relay."""
 
     def __init__(self, source: socket.socket, sink: socket.socket) -> None:
         self._source = source
         self._sink = sink
-        self._reader, self._writer = os.pipe2(os.O_NONBLOCK | os.O_CLOEXEC)
-        self._has_grown = False
-        self.held = 0  # Bytes in the pipe.
+        self.held = memoryview(b"")  # Read from the source, and still to be sent.
         self.ended = False
         # Until the source has ended. What is cut short, even by our exit, must not look whole.
         reset_on_close(sink)
@@ -88,33 +83,21 @@ class _Flow:
     def advance(self) -> None:
         with suppress(BlockingIOError):
             if not self.held:
-                self._fill()
+                self._read()
             if self.held:
-                self._drain()
+                self._send()
 
-    def close(self) -> None:
-        os.close(self._reader)
-        os.close(self._writer)
-
-    def _fill(self) -> None:
-        with suppress(BlockingIOError):
-            self.held = os.splice(self._source.fileno(), self._writer, _PIPE_BYTES)
-        if not self.held:
-            # splice() also stops at TCP's urgent mark, which only an ordinary read gets past.
-            self.held = os.write(self._writer, self._source.recv(select.PIPE_BUF))
-        if self.held >= _USUAL_PIPE_BYTES and not self._has_grown:
-            self._has_grown = True
-            with suppress(OSError):  # The quota is spent. It is only slower.
-                fcntl.fcntl(self._writer, fcntl.F_SETPIPE_SZ, _PIPE_BYTES)
+    def _read(self) -> None:
+        self.held = memoryview(self._source.recv(_PIECE_BYTES))
         if not self.held:
             self.ended = True
             with suppress(OSError):  # The sink has gone too.
                 reset_on_close(self._sink, reset=False)
                 self._sink.shutdown(socket.SHUT_WR)
 
-    def _drain(self) -> None:
+    def _send(self) -> None:
         try:
-            self.held -= os.splice(self._reader, self._sink.fileno(), self.held)
+            self.held = self.held[self._sink.send(self.held) :]
         except ConnectionError:  # What the sink sent before it went is still passed on.
             self.ended = True
 
