@@ -70,7 +70,7 @@ def test_the_strict_check_would_refuse_it_with_a_reason(tmp_path, monkeypatch):
 
 
 def test_authorities_that_nobody_named_stay_strict():
-    is_strict = bool(web._tls_context().verify_flags & ssl.VERIFY_X509_STRICT)
+    is_strict = bool(web.tls_context().verify_flags & ssl.VERIFY_X509_STRICT)
     assert is_strict == (sys.version_info >= (3, 13))
 
 

@@ -204,7 +204,7 @@ def _client_for(url: httpx.URL) -> httpx.Client:
     try:
         return httpx.Client(
             # Without TLS there is no need to spend time loading authorities.
-            verify=ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT) if plain else _tls_context(),
+            verify=ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT) if plain else tls_context(),
             proxy=_proxy_for(url),
             # httpx's own reading of NO_PROXY ignores IPv4 ranges, and fails on IPv6 ones.
             trust_env=False,
@@ -225,7 +225,7 @@ def _proxy_for(url: httpx.URL) -> httpx.Proxy | None:
         return None
     # httpx would check a proxy's own certificate by its defaults, and not as the customer said.
     uses_tls = httpx.URL(address).scheme == "https"
-    return httpx.Proxy(address, ssl_context=_tls_context() if uses_tls else None)
+    return httpx.Proxy(address, ssl_context=tls_context() if uses_tls else None)
 
 
 def _explain(failure: ssl.SSLError) -> str:
@@ -241,7 +241,7 @@ def _explain(failure: ssl.SSLError) -> str:
     return f"TLS failed ({tls.reason(failure)}). {advice}."
 
 
-def _tls_context() -> ssl.SSLContext:
+def tls_context() -> ssl.SSLContext:
     """Trust the CA file that the environment names, or else the usual authorities."""
     for name in _CA_VARIABLES:
         path = os.environ.get(name)

@@ -86,6 +86,15 @@ def run(
             "a wheel's https URL, or git+https://HOST/REPOSITORY@TAG.",
         ),
     ] = None,
+    notify_allow: Annotated[
+        str,
+        typer.Option(
+            envvar="KEYTURN_NOTIFY_ALLOW",
+            metavar="CIDR,CIDR",
+            help="Loopback, private or link-local networks that notifications may go to. "
+            "By default, none.",
+        ),
+    ] = "",
 ) -> None:
     """Serve agents, the vendor and customers' links."""
     from keyturn.ops.parsing import seconds
@@ -108,4 +117,5 @@ def run(
         keep_blobs,
         idle,
         vendor,
+        notify_allow,
     )

@@ -25,6 +25,7 @@ from keyturn.server.api.services import Services
 from keyturn.server.app import ControlPlaneApp
 from keyturn.server.commands.blob_store import BlobStore
 from keyturn.server.db.database import Database
+from keyturn.server.outbound import AddressGuard
 from keyturn.server.vendor_details import VendorDetails
 
 _LOOPBACK = "127.0.0.1,::1"
@@ -97,9 +98,11 @@ def serve(
     keep_blobs: timedelta | None = None,
     keep_alive: int = KEEP_ALIVE_SECONDS,
     vendor: VendorDetails | None = None,
+    notify_allow: str = "",
 ) -> None:
     """Run the control plane until SIGINT or SIGTERM. Raises BadInput for a faulty setting."""
     public_url = _checked_url(public_url) if public_url else None
+    guard = AddressGuard.allowing(notify_allow)
     logs.configure()
     allow_many_connections()
     with (
@@ -110,7 +113,8 @@ def serve(
         if database.notice:
             logger.warning("made a new database", notice=database.notice)
         blob_store = BlobStore(blobs or files.state_dir() / "server/blobs")
-        services = Services(database, blob_store, public_url, keep_blobs, vendor or VendorDetails())
+        vendor = vendor or VendorDetails()
+        services = Services(database, blob_store, public_url, keep_blobs, vendor, guard)
         server = ControlPlaneServer(services, trusted_proxies, keep_alive)
         # uvicorn raises the signal again once it has stopped, which must not count as a failure.
         for number in (signal.SIGINT, signal.SIGTERM):

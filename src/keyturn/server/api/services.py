@@ -11,6 +11,7 @@ from keyturn.server.api.readiness import Readiness
 from keyturn.server.commands.blob_store import BlobStore
 from keyturn.server.db.database import Database
 from keyturn.server.fleet.poll_times import PollTimes
+from keyturn.server.outbound import AddressGuard
 from keyturn.server.vendor_details import VendorDetails
 
 
@@ -24,6 +25,8 @@ class Services:
     keep_blobs: timedelta | None = None
     """How long released output is kept here. None means for ever."""
     vendor: VendorDetails = field(default_factory=VendorDetails)
+    guard: AddressGuard = field(default_factory=AddressGuard)
+    """Where this server may connect when someone else chose the address."""
     rate_limiter: RateLimiter = field(default_factory=RateLimiter)
     poll_times: PollTimes = field(default_factory=PollTimes)
     readiness: Readiness = field(default_factory=Readiness)
