@@ -18,6 +18,7 @@ from keyturn.server.commands.blob_store import BlobStore
 from keyturn.server.db.database import Database
 from keyturn.server.db.schema import ApplianceRow
 from keyturn.server.fleet import access_tokens
+from keyturn.server.outbound import AddressGuard
 from keyturn.server.run import ControlPlaneServer, bind
 from tests.support.parties import Appliance, Customer, Output, template
 
@@ -73,7 +74,7 @@ class Remote:
 class ControlPlane(Remote):
     """Serves from a thread of the test's own process, until `stop`."""
 
-    def __init__(self, directory, port=0, database=None, blobs=None):
+    def __init__(self, directory, port=0, database=None, blobs=None, notify_allow=""):
         self.directory = directory
         self.database_url = database or f"sqlite:///{directory}/server.db"
         self.database = Database(self.database_url)
@@ -81,7 +82,9 @@ class ControlPlane(Remote):
         listener = bind(f"127.0.0.1:{port}")
         self.port = listener.getsockname()[1]
         super().__init__(f"http://127.0.0.1:{self.port}", token)
-        services = Services(self.database, BlobStore(blobs or directory / "blobs"), None)
+        blob_store = BlobStore(blobs or directory / "blobs")
+        guard = AddressGuard.allowing(notify_allow)
+        services = Services(self.database, blob_store, None, guard=guard)
         self._server = ControlPlaneServer(services)
         self.app = self._server.config.app
         self._thread = threading.Thread(target=self._server.run, args=([listener],))

@@ -9,6 +9,7 @@ import tenacity
 
 from keyturn import web
 from keyturn.errors import BadInput, Refused, Unavailable
+from keyturn.ops.notify_client import NotifyClient
 from keyturn.ops.transport import NoSuchThing, Query, Transport, with_query
 from keyturn.protocol import vendor
 from keyturn.protocol.model import is_id
@@ -23,6 +24,7 @@ class VendorClient:
     def __init__(self, url: str, token: str, *, allow_http: bool) -> None:
         self._transport = Transport(url, token, allow_http=allow_http)
         self.allow_http = allow_http
+        self.notifications = NotifyClient(self._transport)
 
     def __enter__(self) -> "VendorClient":
         return self

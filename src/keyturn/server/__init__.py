@@ -4,6 +4,7 @@
 
     page/       the approval page that a customer's link opens
     api/        the HTTP routes: who is calling, what they sent, and how an error is worded
+    notify/     notifications: their targets, and sending what is in the outbox
     agents/     what an agent's calls do: answering a poll, and copying its log
     commands/   a command's life, from its request to its released output
     fleet/      installs, appliances, templates and tokens

@@ -21,6 +21,7 @@ from keyturn.server.api import (
     fleet_routes,
     instrumentation,
     link_routes,
+    notify_routes,
     public_routes,
 )
 from keyturn.server.api.services import Services
@@ -32,6 +33,8 @@ _ROUTERS = (
     command_routes.writing,
     fleet_routes.reading,
     fleet_routes.writing,
+    notify_routes.reading,
+    notify_routes.writing,
     download_routes.reading,
     customer_routes.router,
     link_routes.router,

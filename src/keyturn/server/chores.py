@@ -1,15 +1,17 @@
-"""What no call asks for: expiring commands, storing when agents last polled, and tidying."""
+"""What no call asks for: expiring commands, storing when agents last polled, notifying, tidying."""
 
 import asyncio
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 
 import structlog
 
 from keyturn.errors import Unavailable
 from keyturn.server.api.services import Services
 from keyturn.server.commands import lifecycle
+from keyturn.server.notify import backlog, silence
+from keyturn.server.notify.dispatcher import Dispatcher
 from keyturn.server.tidying import Tidying
 
 _TIDYING_SECONDS = 3600
@@ -19,7 +21,14 @@ logger = structlog.get_logger()
 
 async def run_forever(services: Services) -> None:
     """Do each chore at its own pace, until cancelled. A failure is logged and tried again."""
-    await asyncio.gather(_every_second(services), _every_hour(services))
+    dispatcher = Dispatcher(services.database, services.sender, services.guard, services.public_url)
+    with closing(services.sender):
+        await asyncio.gather(
+            _every_second(services),
+            _every_hour(services),
+            _watch_for_silence(services),
+            dispatcher.run_forever(),
+        )
 
 
 async def _every_second(services: Services) -> None:
@@ -43,6 +52,15 @@ async def _every_hour(services: Services) -> None:
         with _logging_failure("cannot tidy the database"):
             await tidying.close_forgotten_commands()
             await tidying.remove_dead_consents()
+            await services.database.write(backlog.remove_strays)
+
+
+async def _watch_for_silence(services: Services) -> None:
+    watch = silence.SilenceWatch(services.database)
+    while True:
+        await asyncio.sleep(silence.CHECK_SECONDS)
+        with _logging_failure("cannot look for silent agents"):
+            await watch.check()
 
 
 @contextmanager

@@ -59,6 +59,10 @@ ROUTES = {
     "POST /v1/commands/{cmdId}/cancel": WRITERS,
     "POST /v1/commands/{cmdId}/link": WRITERS,
     "POST /v1/commands/{cmdId}/links": WRITERS,
+    "GET /v1/notification-targets": READERS,
+    "POST /v1/notification-targets": WRITERS,
+    "POST /v1/notification-targets/{targetId}/test": WRITERS,
+    "POST /v1/notification-targets/{targetId}/remove": WRITERS,
 }
 
 
@@ -96,6 +100,10 @@ def test_a_route_lets_in_only_its_own_callers(plane, scene, route):
     tokens = {"nobody": None, "a guess": "ktv_" + "0" * 48, "link": link} | others
     tokens |= {"its install": site.token, "vendor": plane.token}
     fields = {"installId": site.id, "applianceId": site.appliance.id, "cmdId": request["cmdId"]}
+    if "{targetId}" in route:
+        # Without KEYTURN_NOTIFY_ALLOW, the guard refuses this name once it is resolved.
+        target = {"url": f"http://localhost:{plane.port}", "appName": "no such app"}
+        fields["targetId"] = plane.post("/notification-targets", target, 201)["id"]
     method, path = route.split()
 
     def call(caller):

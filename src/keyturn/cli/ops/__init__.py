@@ -3,7 +3,7 @@
 import re
 
 from keyturn.cli.console import group
-from keyturn.cli.ops import command, command_audit, install, install_audit, template
+from keyturn.cli.ops import command, command_audit, install, install_audit, notify, template
 
 
 def _from_camel_case(token: str) -> str:
@@ -19,5 +19,6 @@ app = group(
 app.add_typer(install.app, name="install")
 app.add_typer(template.app, name="template")
 app.add_typer(command.app, name="command")
+app.add_typer(notify.app, name="notify")
 command.app.add_typer(command_audit.app, name="audit")
 install.app.add_typer(install_audit.app, name="audit")

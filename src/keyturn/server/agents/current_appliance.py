@@ -6,6 +6,7 @@ from keyturn.protocol.wire import Verdict
 from keyturn.server.commands import lifecycle
 from keyturn.server.db import locks
 from keyturn.server.db.database import Transaction
+from keyturn.server.db.outbox import Event
 from keyturn.server.db.schema import ApplianceRow, CommandRow, InstallRow
 from keyturn.server.errors import NotFound
 from keyturn.server.fleet import appliances, installs
@@ -33,6 +34,11 @@ def make_current(tx: Transaction, install: InstallRow, appliance: ApplianceRow) 
     install.appliance_id = appliance.appliance_id
     # The waiting polls of both are to say which is current.
     tx.topics.add(install.install_id)
+    if replaced and replaced.key != appliance.key:
+        keys = {"fingerprint": appliance.fingerprint, "previousFingerprint": replaced.fingerprint}
+        # The vendor can go back and forth between two appliances, so the time is part of it.
+        subject = f"{appliance.appliance_id} {tx.now}"
+        tx.events.append(Event.at(install, "install.key_changed", subject, keys))
     if replaced:
         for command in tx.scalars(lifecycle.select_open(replaced.id)).all():
             command.verdict = _wrong_appliance(command)

@@ -232,6 +232,6 @@ def _rebuild(
     name = plain(request.command.name)
     if not name or is_id("cmd", name) or lifecycle.name_is_taken(tx, install.install_id, name):
         name = request.command.cmd_id
-    command = lifecycle.add(tx, install, appliance.id, request, name)
+    command = lifecycle.add_quietly(tx, install, appliance.id, request, name)
     tx.flush()
     return command

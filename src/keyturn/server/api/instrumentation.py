@@ -6,6 +6,8 @@ import structlog
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
+from keyturn.server.notify import metrics as notify_metrics
+
 CALLER = "keyturn.caller"
 """The key of a call's scope under which its token's subject is noted."""
 
@@ -29,6 +31,8 @@ _SECONDS = Histogram(
 _OPEN = Gauge(
     "keyturn_server_open_requests", "Calls under way, held polls included.", registry=REGISTRY
 )
+for _metric in notify_metrics.ALL:
+    REGISTRY.register(_metric)
 
 logger = structlog.get_logger()
 

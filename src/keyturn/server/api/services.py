@@ -11,6 +11,7 @@ from keyturn.server.api.readiness import Readiness
 from keyturn.server.commands.blob_store import BlobStore
 from keyturn.server.db.database import Database
 from keyturn.server.fleet.poll_times import PollTimes
+from keyturn.server.notify.channels.sender import Sender
 from keyturn.server.outbound import AddressGuard
 from keyturn.server.vendor_details import VendorDetails
 
@@ -27,6 +28,7 @@ class Services:
     vendor: VendorDetails = field(default_factory=VendorDetails)
     guard: AddressGuard = field(default_factory=AddressGuard)
     """Where this server may connect when someone else chose the address."""
+    sender: Sender = field(default_factory=Sender)
     rate_limiter: RateLimiter = field(default_factory=RateLimiter)
     poll_times: PollTimes = field(default_factory=PollTimes)
     readiness: Readiness = field(default_factory=Readiness)

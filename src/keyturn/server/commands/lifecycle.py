@@ -10,16 +10,27 @@ from sqlalchemy import Select, bindparam, false, func, select
 
 from keyturn.errors import Refused
 from keyturn.protocol import limits
+from keyturn.protocol.notifications import EventType
 from keyturn.protocol.record import State
 from keyturn.protocol.request import Request
 from keyturn.server.db import locks
 from keyturn.server.db.database import Transaction
+from keyturn.server.db.outbox import Event
 from keyturn.server.db.schema import CommandRow, InstallRow
 from keyturn.server.errors import NotFound
 from keyturn.server.fleet.templates import lineage_of
 from keyturn.server.names import plain
 
 UNDER_WAY: tuple[State, ...] = ("Submitted", "Executing", "AwaitingRelease")
+
+_EVENT_ON_ENTERING: dict[State, EventType] = {
+    "Executing": "command.approved",
+    "CmdRejected": "command.rejected",
+    "AwaitingRelease": "command.awaiting_release",
+    "Completed": "command.released",
+    "OutputRejected": "command.withheld",
+    "Expired": "command.expired",
+}
 
 _BY_ID = select(CommandRow).filter_by(cmd_id=bindparam("cmd_id"))
 _BY_IDS = select(CommandRow).where(CommandRow.cmd_id.in_(bindparam("cmd_ids")))
@@ -32,7 +43,16 @@ _COUNT_OPEN = select(func.count()).where(
 def add(
     tx: Transaction, install: InstallRow, appliance: int, request: Request, name: str
 ) -> CommandRow:
-    """Add a submitted command to a locked install, and wake its agent."""
+    """Add a new command to a locked install, wake its agent, and raise its first event."""
+    command = add_quietly(tx, install, appliance, request, name)
+    _raise_event(tx, install, command, "command.created")
+    return command
+
+
+def add_quietly(
+    tx: Transaction, install: InstallRow, appliance: int, request: Request, name: str
+) -> CommandRow:
+    """Like `add`, with no event: for a command that is not new, but that the database lacks."""
     command = request.command
     row = CommandRow(
         cmd_id=command.cmd_id,
@@ -142,13 +162,20 @@ def offer(tx: Transaction, command: CommandRow, *, closed: bool = False) -> None
 
 def set_state(tx: Transaction, command: CommandRow, state: State) -> None:
     """Move the command to a state. The agent hears only if that opens or closes the command."""
-    command.state = state
+    enter_state(tx, command, state)
     command.verdict = None
     closed = state not in UNDER_WAY
     if closed == command.closed:
         revise(tx, command)
     else:
         offer(tx, command, closed=closed)
+
+
+def enter_state(tx: Transaction, command: CommandRow, state: State) -> None:
+    """Set the state and raise its event, for a caller that goes on to `offer` or `revise`."""
+    if state != command.state and state in _EVENT_ON_ENTERING:
+        _raise_event(tx, command.install, command, _EVENT_ON_ENTERING[state])
+    command.state = state
 
 
 def cancel(tx: Transaction, cmd_id: str) -> CommandRow:
@@ -201,6 +228,19 @@ def expire_overdue(tx: Transaction, install_id: str) -> None:
     locks.lock_install(tx, install_id)
     for command in tx.scalars(_select_overdue(tx).filter_by(install_id=install_id)).all():
         set_state(tx, command, "Expired")
+
+
+def _raise_event(
+    tx: Transaction, install: InstallRow, command: CommandRow, kind: EventType
+) -> None:
+    details = {
+        "cmdId": command.cmd_id,
+        "commandName": command.name,
+        "templateName": command.template_name,
+        "tier": command.tier,
+        "requestedBy": command.requested_by,
+    }
+    tx.events.append(Event.at(install, kind, command.cmd_id, details))
 
 
 def _select_overdue(tx: Transaction) -> Select[CommandRow]:

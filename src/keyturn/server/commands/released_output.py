@@ -37,7 +37,7 @@ def complete(tx: Transaction, command: CommandRow, release: OutputApproval) -> N
         payloads and _is_uploaded_by_agent(payloads) and payloads.stdout.size + payloads.stderr.size
     )
     if has_bytes and tx.now - release.logged_at < _STALE:
-        command.state = "Completed"
+        lifecycle.enter_state(tx, command, "Completed")
         _set_wanted(tx, command, True)
     else:
         lifecycle.set_state(tx, command, "Completed")

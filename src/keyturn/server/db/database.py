@@ -16,6 +16,7 @@ from sqlalchemy.exc import ArgumentError, DBAPIError
 from sqlalchemy.orm import Session
 
 from keyturn.errors import BadInput, Unavailable
+from keyturn.server.db import outbox
 from keyturn.server.db.backend import Backend
 from keyturn.server.db.nearest_file import default_path
 from keyturn.server.db.sqlite import SqliteBackend
@@ -40,11 +41,14 @@ class Transaction(Session):
     """When it began, in whole seconds. Everything that it stores or compares uses this time."""
     topics: set[str]
     """What it has changed. Long polls on these topics are woken once it has committed."""
+    events: list[outbox.Event]
+    """What has happened in it. They are written to the outbox together, just before it commits."""
 
     def __init__(self, engine: Engine) -> None:
         super().__init__(engine, expire_on_commit=False)
         self.now = datetime.now(UTC).replace(microsecond=0)
         self.topics = set()
+        self.events = []
 
 
 class Database:
@@ -107,6 +111,8 @@ class Database:
             with Transaction(self._backend.write_engine) as tx:
                 result = work(tx, *args, **kwargs)
                 tx.flush()
+                if tx.events and outbox.store(tx.connection(), tx.events, tx.now):
+                    tx.topics.add(outbox.TOPIC)
                 self._backend.notify_replicas(tx, tx.topics)
                 # A commit that is cut off may have happened, so its error must bring no retry.
                 with self._outage_as_unavailable():

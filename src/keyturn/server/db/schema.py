@@ -12,6 +12,7 @@ from sqlalchemy import (
     Dialect,
     ForeignKey,
     Index,
+    Integer,
     MetaData,
     String,
     TypeDecorator,
@@ -97,6 +98,8 @@ class InstallRow(Row):
     changes: Mapped[int] = mapped_column(BigInteger)
     """The last change number given out. Under this row's lock, they commit in order."""
     retired_at: Mapped[datetime | None]
+    told_silent_since: Mapped[datetime | None]
+    """When the silence began for which `install.silent` was last raised."""
 
 
 class ApplianceRow(Row):
@@ -224,3 +227,55 @@ class ConsentRow(Row):
     """The command that it was sent to."""
     received_at: Mapped[datetime]
     envelope: Mapped[bytes] = mapped_column(deferred=True)
+
+
+class TargetRow(Row):
+    """Where notifications go, and about what. Whoever sends or drops its messages locks it."""
+
+    __tablename__ = "targets"
+
+    id: Mapped[str] = mapped_column(primary_key=True)
+    url: Mapped[str]
+    masked_url: Mapped[str]
+    secret: Mapped[str | None]
+    """What a webhook is signed with. None for a target that goes through Apprise."""
+    app_name: Mapped[str | None]
+    customer_name: Mapped[str | None]
+    install_id: Mapped[str | None] = mapped_column(index=True)
+    events: Mapped[str]
+    """The types that it wants, with spaces between."""
+    link_base: Mapped[str | None]
+    """What its links begin with, on a server with no --public-url. None if it gets no links."""
+    created_at: Mapped[datetime]
+
+    active: Mapped[bool]
+    lease: Mapped[str | None]
+    """Names the turn of the one replica that is sending to it."""
+    not_before: Mapped[datetime]
+    """When that lease ends, or else the pause after a failure."""
+    failures: Mapped[int]
+    """In a row."""
+    dropped: Mapped[int] = mapped_column(BigInteger)
+    last_delivered_at: Mapped[datetime | None]
+    last_failure_at: Mapped[datetime | None]
+    last_failure: Mapped[str | None]
+
+
+class OutboxRow(Row):
+    """One event that one target has still to accept."""
+
+    __tablename__ = "outbox"
+    # SQLite would otherwise give a deleted row's id to another, which a late sender could delete.
+    __table_args__ = (Index(None, "target_id", "due_at", "id"), {"sqlite_autoincrement": True})
+
+    id: Mapped[int] = mapped_column(BigInteger().with_variant(Integer, "sqlite"), primary_key=True)
+    target_id: Mapped[str]
+    """Not a foreign key, or a command would wait for a target's removal and then fail."""
+    event_id: Mapped[str]
+    event: Mapped[bytes]
+    """A webhook's body, without any link."""
+    created_at: Mapped[datetime]
+    due_at: Mapped[datetime]
+    failures: Mapped[int]
+    link_digests: Mapped[str]
+    """Of the links that were made for it, oldest first, with spaces between."""
