@@ -184,6 +184,15 @@ def test_an_older_server_has_no_route_for_a_consent_or_a_further_link(world):
         assert world.view(link)["record"]["state"] == "Submitted"
 
 
+def test_an_older_server_is_said_to_have_no_notifications(world):
+    if world.command_line.folder == REPOSITORY / "src":
+        is_todays = world.server_source.folder == REPOSITORY / "src"
+        done = world.command_line.run(
+            "ops", "notify", "list", env=world.env, status=0 if is_todays else 2
+        )
+        assert ("has no notifications" in done.err) != is_todays
+
+
 def test_with_an_older_party_a_name_signs_nothing_and_the_link_still_does(world):
     link = world.create("by-name", "--command", world.marks.leave("by-name"))
     world.wait_for_verdict(link, "awaiting-approval")

@@ -3,6 +3,7 @@
 import json
 import shutil
 from contextlib import closing
+from functools import partial
 
 import pytest
 
@@ -10,8 +11,10 @@ from keyturn.agent.settings import load_settings
 from keyturn.agent.uplink.control_plane import ControlPlane as Line
 from keyturn.audit import verify_bytes
 from tests.support import parties
+from tests.support.receiver import receiving
 from tests.support.server import ControlPlane, Install
 from tests.support.stepped import Lab
+from tests.support.targets import Targets
 
 
 @pytest.fixture
@@ -60,6 +63,23 @@ def test_commands_records_grants_and_output_come_back(tmp_path, copy_database):
             worker.settle()
             assert [site.view(request)["state"] for request in later] == ["Completed", "Submitted"]
             assert lab.runs() == 4
+
+
+def test_a_refilled_log_repeats_its_events_with_the_same_ids(tmp_path, copy_database):
+    start = partial(ControlPlane, tmp_path, notify_allow="127.0.0.1")
+    with receiving() as receiver:
+        with start(database=copy_database()) as plane:
+            site = Install(plane)
+            Targets(plane).add(receiver.url)
+        backup = copy_database(plane.database_url)
+        with start(database=plane.database_url) as site.plane:
+            site.start(site.create())
+            Targets(site.plane).drain()
+        with start(database=backup) as site.plane:
+            site.push()
+            Targets(site.plane).drain()
+    assert receiver.types() == ["command.created", "command.approved", "command.approved"]
+    assert receiver.calls[1].id == receiver.calls[2].id
 
 
 def test_output_that_was_released_long_ago_is_wanted_only_on_demand(site):

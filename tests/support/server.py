@@ -107,6 +107,11 @@ class ControlPlane(Remote):
         """Another vendor token."""
         return asyncio.run(self.database.write(access_tokens.issue, "vendor", "auditor", **rights))
 
+    def wake(self, topic):
+        """Wake a topic, on the server's own event loop."""
+        loop = self._server.servers[0].get_loop()
+        loop.call_soon_threadsafe(self.database.wakeups.wake, [topic])
+
     def is_waiting(self, topic):
         """Whether a long poll waits on this topic, such as an installId."""
         return self.database.wakeups.count(topic) > 0

@@ -27,6 +27,7 @@ from keyturn.server.outbound import AddressGuard, AddressRefused
 # Apprise reads a reply whole, however large it is.
 _MEMORY_BYTES = 512 * 2**20
 _NICENESS = 5
+_MAIL = ("mailto", "mailtos")
 _STARTS_A_PROGRAM = ("subprocess.Popen", "os.system", "os.exec", "os.posix_spawn", "os.fork")
 _STATUS = re.compile(r"error=([0-9]{3})\b|\(([0-9]{3}), b['\"]")
 _CAUSES = {
@@ -37,7 +38,6 @@ _CAUSES = {
     "timed out": "the target did not answer in time.",
     "not known": "the target's host could not be found.",
     "name resolution": "the target's host could not be found.",
-    "no Email recipients": "the URL names no valid recipient.",
 }
 
 
@@ -79,6 +79,8 @@ class _Watch(logging.Handler):
 
     def failure(self) -> Outcome:
         """Return the best account of why the job failed."""
+        if self._status and self._status.startswith("2"):
+            return Outcome(False, f"the target answered {self._status}, but did not confirm it.")
         if self._status:
             return Outcome(False, f"the target answered {self._status}.", self._status == "410")
         return Outcome(False, self._refusal or self._cause)
@@ -126,7 +128,7 @@ def _service(url: str) -> Any:
     parts = url_to_dict(url)  # type: ignore[no-untyped-call]
     service = None
     if parts:
-        urls.check_options(parts["qsd"])
+        urls.check_options(scheme, parts["qsd"])
         asset = apprise.AppriseAsset(
             app_id="Keyturn",
             app_desc="Keyturn",
@@ -139,15 +141,19 @@ def _service(url: str) -> Any:
         service = apprise.Apprise.instantiate(parts, asset=asset)
     if service is None:
         raise BadInput(f"Apprise cannot use that URL. See its manual for the form of {scheme}://.")
+    # Apprise mails each by itself, so one bad address would have the others mailed at every retry.
+    if scheme in _MAIL and len(service.targets) != 1:
+        raise BadInput("give one valid address as to=. For more, use cc= or add further targets.")
     return service
 
 
 def _masked(url: str, service: Any) -> str:
-    """Show only the scheme and an e-mail's recipients, since even the host can be a token."""
+    """Show only the scheme and an e-mail's recipient, since even the host can be a token."""
     scheme = urls.scheme_of(url)
-    if scheme not in ("mailto", "mailtos"):
+    if scheme not in _MAIL:
         return f"{scheme}://***"
-    return f"{scheme}://***?to=" + ",".join(address for _, address in service.targets)
+    _name, address = service.targets[0]
+    return f"{scheme}://***?to={address}"
 
 
 if __name__ == "__main__":

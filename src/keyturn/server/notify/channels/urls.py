@@ -25,7 +25,7 @@ _SCHEMES: dict[Style, str] = {
 }
 STYLES = {scheme: style for style, schemes in _SCHEMES.items() for scheme in schemes.split()}
 _OPTIONS = (
-    "to cc bcc from name reply smtp mode user pass password port verify format token key apikey "
+    "to cc bcc from name reply smtp mode user pass password port verify token key apikey "
     "auth channel channels team botname thread topic image avatar footer blocks priority region "
     "severity group class tags sound method id sig sp sv api-version ver pa powerautomate route "
     "routeid wrap"
@@ -72,9 +72,12 @@ def check_webhook(url: str, guard: AddressGuard) -> str:
     return f"{parsed.scheme}://{parsed.netloc.decode()}/***"
 
 
-def check_options(names: Iterable[str]) -> None:
+def check_options(scheme: str, names: Iterable[str]) -> None:
     """Raise BadInput unless each of an Apprise URL's options is known to be harmless."""
     allowed = _OPTIONS.split()
+    # In a chat, Apprise's conversion to another format breaks the link.
+    if STYLES[scheme] == "plain":
+        allowed.append("format")
     if not all(name in allowed or name.startswith(_PASSED_ON) for name in names):
         # Its name is left out, since after a stray & it is a piece of a password.
         raise BadInput(
