@@ -45,6 +45,8 @@ _TURN_SECONDS = 5
 _RENEW_SECONDS = 4
 # However many events there are, the outbox is surveyed no more often than this.
 _SURVEY_SECONDS = 0.1
+# With many targets to serve, a survey costs more and can wait longer.
+_SURVEY_SECONDS_PER_TURN = 0.005
 _AFTER_AN_ERROR_SECONDS = 2
 _REMEMBERED_LINKS = 10_000
 
@@ -64,6 +66,7 @@ class Dispatcher:
         self._busy: dict[str, _Lane] = {}
         self._links: dict[int, str] = {}
         self._writing = asyncio.Lock()
+        self._beginning = asyncio.Lock()
 
     async def run_forever(self) -> None:
         """Send until cancelled. With nothing to send, it reads the database once a minute."""
@@ -76,7 +79,7 @@ class Dispatcher:
                         _log_error(error)
                         changes.shorten_to(_AFTER_AN_ERROR_SECONDS)
                     await changes.wait()
-                await asyncio.sleep(_SURVEY_SECONDS)
+                await asyncio.sleep(_SURVEY_SECONDS + len(self._busy) * _SURVEY_SECONDS_PER_TURN)
 
     async def _begin_turns(self, turns: asyncio.TaskGroup) -> float:
         """Begin the turns that are due and have room. Return the seconds until the next is due."""
@@ -96,7 +99,9 @@ class Dispatcher:
 
     async def _take_turn(self, target_id: str) -> None:
         try:
-            turn = await self._write(backlog.begin_turn, target_id)
+            # One at a time, so that the turns under way do not use up their leases in a queue.
+            async with self._beginning:
+                turn = await self._write(backlog.begin_turn, target_id)
             if turn:
                 _count_dropped(target_id, turn.dropped)
                 await self._send_under_lease(turn)

@@ -126,7 +126,7 @@ def _service(url: str) -> Any:
     scheme = urls.scheme_of(url)
     # By Apprise's own reading of the URL, so that no spelling can slip an option past.
     parts = url_to_dict(url)  # type: ignore[no-untyped-call]
-    service = None
+    service: Any = None
     if parts:
         urls.check_options(scheme, parts["qsd"])
         asset = apprise.AppriseAsset(
