@@ -219,6 +219,9 @@ class Runner:
     def work_space(self):
         return None
 
+    def network_problem(self):
+        return None
+
     def obeys_interpreter_line(self):
         return True
 
