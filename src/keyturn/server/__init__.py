@@ -2,6 +2,7 @@
 
 `run` serves `app`, and `chores` and `tidying` run beside it. Each wing imports only those below it:
 
+    console/    the vendor's web console, at the root
     page/       the approval page that a customer's link opens
     api/        the HTTP routes: who is calling, what they sent, and how an error is worded
     agents/     what an agent's calls do: answering a poll, and copying its log

@@ -24,6 +24,7 @@ from keyturn.server.api import (
     public_routes,
 )
 from keyturn.server.api.services import Services
+from keyturn.server.console.routes import ROUTERS as CONSOLE_ROUTERS
 from keyturn.server.page import page_routes
 
 _ROUTERS = (
@@ -37,6 +38,7 @@ _ROUTERS = (
     link_routes.router,
     page_routes.router,
     public_routes.router,
+    *CONSOLE_ROUTERS,
 )
 
 

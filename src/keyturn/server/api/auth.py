@@ -1,4 +1,4 @@
-"""Who is calling: FastAPI dependencies that check a vendor token, an install token or a link."""
+"""Who is calling: FastAPI dependencies that check a token, a link or a session."""
 
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
@@ -55,7 +55,12 @@ async def authenticate_vendor(
     request: Request, bearer: Annotated[_Credentials, Depends(_VENDOR_BEARER)]
 ) -> Caller:
     """Require a vendor token, which may be read-only."""
-    caller = await _identify(request, "vendor", bearer.credentials if bearer else None)
+    return await check_vendor_token(request, bearer.credentials if bearer else None)
+
+
+async def check_vendor_token(request: Request, token: str | None) -> Caller:
+    """Return whose vendor token this is. Raises Unauthorized or RateLimited."""
+    caller = await _identify(request, "vendor", token)
     if caller is None:
         raise Unauthorized(
             "that is not a vendor token of this control plane. "
@@ -68,10 +73,22 @@ async def authenticate_writer(
     request: Request, bearer: Annotated[_Credentials, Depends(_VENDOR_BEARER)]
 ) -> str:
     """Require a vendor token that is not read-only, and return its name."""
-    caller = await authenticate_vendor(request, bearer)
+    return writer_name(await authenticate_vendor(request, bearer))
+
+
+def writer_name(caller: Caller) -> str:
+    """Return a vendor's name. Raises Forbidden if their token is read-only."""
     if caller.read_only:
         raise Forbidden("this vendor token is read-only. Use one that is not.")
     return caller.subject
+
+
+async def check_session(request: Request, token: str | None) -> Caller:
+    """Return whose session in the console this is. Raises Unauthorized or RateLimited."""
+    caller = await _identify(request, "session", token)
+    if caller is None:
+        raise Unauthorized("you are not signed in. Sign in with a vendor token.")
+    return caller
 
 
 async def authenticate_agent(

@@ -51,6 +51,11 @@ async def create_command(
 async def create_commands(request: Request, by: WriterName) -> vendor.AskedCommands:
     """One command for each customer. A repeat gives the same commands, with further links."""
     new = await bodies.read(request, vendor.NewCommands, 2 * bodies.VENDOR_BYTES)
+    return await ask_each(request, new, by)
+
+
+async def ask_each(request: Request, new: vendor.NewCommands, by: str) -> vendor.AskedCommands:
+    """Ask each customer, and log each command that is new. The console calls this too."""
     asked = await fan_out.ask(database(request), new, by, public_url(request))
     for command in asked.commands:
         if command.is_new:

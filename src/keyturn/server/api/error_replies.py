@@ -53,12 +53,16 @@ def headers_of(error: KeyturnError) -> dict[str, str]:
     return {"WWW-Authenticate": "Bearer"} if isinstance(error, Unauthorized) else {}
 
 
-async def _expected(request: Request, error: KeyturnError) -> Response:
-    status = status_of(error)
-    if status in (409, 503):
+def log_failure(request: Request, error: KeyturnError) -> None:
+    """Log the cause of a call that was refused, or that met an outage."""
+    if status_of(error) in (409, 503):
         # The route's name and not its path, which can contain a link's token.
         logger.warning("call failed", route=request.scope["route"].name, cause=str(error))
-    return _problem(status, str(error), headers_of(error))
+
+
+async def _expected(request: Request, error: KeyturnError) -> Response:
+    log_failure(request, error)
+    return _problem(status_of(error), str(error), headers_of(error))
 
 
 async def _bad_parameter(_request: Request, error: RequestValidationError) -> Response:

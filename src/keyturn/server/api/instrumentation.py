@@ -12,7 +12,9 @@ CALLER = "keyturn.caller"
 _METHODS = {"GET", "HEAD", "POST", "PUT"}
 # What repeats for ever, or as fast as an unknown caller likes, is counted and not logged.
 _NOT_LOGGED = {("poll_for_commands", 200), ("show_page", 204), ("health", 200), ("readiness", 200)}
-_RATE_LIMITED = 429
+_NOT_LOGGED |= {("show_sign_in", 200)}
+# A page of the console that has not changed, and a caller who is rate limited.
+_NEVER_LOGGED = (304, 429)
 
 REGISTRY = CollectorRegistry()
 ProcessCollector(namespace="keyturn_server", registry=REGISTRY)
@@ -59,7 +61,7 @@ def _record(scope: Scope, status: int, seconds: float) -> None:
     template = route.path_format if route else "unknown"
     _CALLS.labels(method, template, status).inc()
     _SECONDS.labels(method, template).observe(seconds)
-    if status != _RATE_LIMITED and (name, status) not in _NOT_LOGGED:
+    if status not in _NEVER_LOGGED and (name, status) not in _NOT_LOGGED:
         logger.info(
             "request",
             method=method,

@@ -23,7 +23,7 @@ from keyturn.protocol.record import State
 from keyturn.protocol.request import Tier
 from keyturn.protocol.statements import Outcome
 
-TokenKind = Literal["vendor", "install", "link"]
+TokenKind = Literal["vendor", "install", "link", "session"]
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _SECOND = timedelta(seconds=1)

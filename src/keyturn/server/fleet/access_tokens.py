@@ -1,6 +1,7 @@
-"""Vendor tokens, install tokens and links: random, shown once, and stored as digests.
+"""Vendor tokens, install tokens, links and sessions: random, shown once, and stored as digests.
 
 Each call looks its token up afresh, so a revocation takes effect on every replica at once.
+A session stands in for a vendor token in the console. Its subject is that token's digest.
 """
 
 import secrets
@@ -8,7 +9,8 @@ from collections.abc import Mapping
 from datetime import datetime, timedelta
 from typing import Any, NamedTuple
 
-from sqlalchemy import Executable, bindparam, func, insert, select
+from sqlalchemy import Executable, bindparam, case, delete, func, insert, select
+from sqlalchemy.orm import aliased
 
 from keyturn.errors import Refused
 from keyturn.protocol.encoding import digest, format_time
@@ -19,14 +21,30 @@ from keyturn.server.errors import Lapsed, NotFound, Unauthorized
 from keyturn.server.names import plain
 
 # A prefix tells a person, or a secret scanner, what a stray token opens.
-_PREFIXES: dict[TokenKind, str] = {"vendor": "ktv_", "install": "kti_", "link": "ktl_"}
+_PREFIXES: dict[TokenKind, str] = {
+    "vendor": "ktv_",
+    "install": "kti_",
+    "link": "ktl_",
+    "session": "kts_",
+}
 _ID_DIGITS = 12
+
+SESSION_LIFETIME = timedelta(hours=12)
+SESSIONS_PER_TOKEN = 50
 
 FIND = select(TokenRow.subject, TokenRow.read_only, TokenRow.expires_at, TokenRow.revoked_at).where(
     TokenRow.sha256 == bindparam("sha256"), TokenRow.kind == bindparam("kind")
 )
+_VENDOR = aliased(TokenRow)
+_FIRST_EXPIRY = case(
+    (_VENDOR.expires_at < TokenRow.expires_at, _VENDOR.expires_at), else_=TokenRow.expires_at
+)
+# A session has its vendor token's name and rights, and ends with it at the latest.
+_FIND_SESSION = FIND.join(_VENDOR, _VENDOR.sha256 == TokenRow.subject).with_only_columns(
+    _VENDOR.subject, _VENDOR.read_only, _FIRST_EXPIRY, _VENDOR.revoked_at
+)
 _INSERT = insert(TokenRow)
-_LISTED = select(TokenRow).where(TokenRow.kind != "link")
+_LISTED = select(TokenRow).where(TokenRow.kind.in_(("vendor", "install")))
 
 
 class TokenOwner(NamedTuple):
@@ -81,6 +99,8 @@ async def owner_of(
 
     If it has expired or was revoked, raises Lapsed for a link, and otherwise Unauthorized.
     """
+    if kind == "session":
+        query = _FIND_SESSION
     row = await database.read_row(query, sha256=digest(token.encode()), kind=kind)
     if row is None:
         return None
@@ -91,6 +111,25 @@ async def owner_of(
             raise Lapsed(f"this link {ending}. Ask the vendor for a new one.")
         raise Unauthorized(f"this {kind} token {ending}. Use its successor, or ask for a new one.")
     return TokenOwner(subject, read_only, tuple(added_columns))
+
+
+def start_session(tx: Transaction, vendor_token: str) -> str:
+    """Make a session for a vendor token that has been checked, and return the session's token.
+
+    It deletes that vendor token's lapsed sessions, and its oldest beyond SESSIONS_PER_TOKEN.
+    """
+    subject = tx.get_one(TokenRow, digest(vendor_token.encode()), with_for_update=True).sha256
+    is_its_session = (TokenRow.kind == "session") & (TokenRow.subject == subject)
+    newest = select(TokenRow.sha256).where(is_its_session, TokenRow.expires_at > tx.now)
+    newest = newest.order_by(TokenRow.created_at.desc()).limit(SESSIONS_PER_TOKEN - 1)
+    kept = tx.scalars(newest).all()
+    tx.execute(delete(TokenRow).where(is_its_session, TokenRow.sha256.not_in(kept)))
+    return issue(tx, "session", subject, tx.now + SESSION_LIFETIME)
+
+
+def end_session(tx: Transaction, token: str) -> None:
+    """Delete a session, if there is one with this token."""
+    tx.execute(delete(TokenRow).filter_by(kind="session", sha256=digest(token.encode())))
 
 
 def search(tx: Transaction) -> list[TokenView]:

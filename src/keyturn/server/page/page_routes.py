@@ -22,7 +22,7 @@ _FORM_FIELDS = 2 * limits.VARIABLES
 # A link that ends a sentence often takes the full stop or a bracket with it.
 _WHOLE_TOKEN = re.compile(r"ktl_[0-9a-f]{48}(?=[^0-9A-Za-z]|$)")
 _ASSETS = {"page.css": "text/css", "page.js": "text/javascript", "icon.svg": "image/svg+xml"}
-_HEADERS = {
+PAGE_HEADERS = {
     "Content-Security-Policy": (
         "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; "
         "connect-src 'self'; form-action 'self'; base-uri 'none'; frame-ancestors 'none'"
@@ -122,8 +122,10 @@ async def _page(request: Request, token: str, cmd_id: str, result: render.FormRe
     script = await highlight.lines_of(known.request.command.template.body)
     link = f"{public_url(request)}/support/{token}"
     html = render.page(known, script, link, services(request).vendor, result)
-    return HTMLResponse(html, status_of(result.error) if result.error else 200, _HEADERS)
+    return HTMLResponse(html, status_of(result.error) if result.error else 200, PAGE_HEADERS)
 
 
 def _error_page(error: KeyturnError) -> Response:
-    return HTMLResponse(render.error_page(error), status_of(error), _HEADERS | headers_of(error))
+    return HTMLResponse(
+        render.error_page(error), status_of(error), PAGE_HEADERS | headers_of(error)
+    )

@@ -45,20 +45,26 @@ def _theirs(text: object, *, keep_lines: bool = False) -> Markup:
     return Markup("<bdi>{}</bdi>").format(visible(str(text), keep_lines=keep_lines))
 
 
-def _sentence(error: KeyturnError) -> str:
+def _sentence(error: KeyturnError | str) -> str:
     text = visible(str(error))
     return text[:1].upper() + text[1:]
 
 
-_PAGES = jinja2.Environment(
-    loader=jinja2.PackageLoader("keyturn.server.page"),
-    autoescape=True,
-    undefined=jinja2.StrictUndefined,
-    trim_blocks=True,
-    lstrip_blocks=True,
-    auto_reload=False,
-)
-_PAGES.filters.update(theirs=_theirs, visible=visible, sentence=_sentence)
+def environment(loader: jinja2.BaseLoader) -> jinja2.Environment:
+    """Return a Jinja environment that escapes every value, with the filters for others' text."""
+    made = jinja2.Environment(
+        loader=loader,
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        auto_reload=False,
+    )
+    made.filters.update(theirs=_theirs, visible=visible, sentence=_sentence)
+    return made
+
+
+_PAGES = environment(jinja2.PackageLoader("keyturn.server.page"))
 _PAGES.globals.update(words=words, shell=shell, paste=paste, most=terms.MOST, aws=aws_limits)
 
 
