@@ -83,7 +83,7 @@ async def spool(services: Services, released: ReleasedBlob, cleanup: ExitStack) 
 def _room_for(released: ReleasedBlob) -> Iterator[None]:
     """Bound the disk and the time that large streams take from the server."""
     if released.blob.size > MOST_BYTES:
-        raise Refused(f"{released.stream} is over the console's {MOST_BYTES:,} bytes. {_ELSEWHERE}")
+        raise Refused(f"the console reads no stream of over {MOST_BYTES:,} bytes. {_ELSEWHERE}")
     with ExitStack() as held:
         if released.blob.size > _SMALL_BYTES:
             if not _large_streams.acquire(blocking=False):
@@ -113,10 +113,10 @@ async def _read_checked(
                     break
                 await asyncio.to_thread(take, chunk)
     except TimeoutError:
-        raise Unavailable(f"{released.stream} took too long to fetch. {_ELSEWHERE}") from None
+        raise Unavailable(f"fetching {released.stream} took too long. {_ELSEWHERE}") from None
     if (size, hasher.hexdigest()) != (blob.size, blob.sha256):
         raise BlobMismatch(
-            f"{released.stream} does not match the size and sha256 that the agent signed, "
+            f"the bytes of {released.stream} do not match the size and sha256 that were signed, "
             "so none of the output is shown. Treat it as tampered with."
         )
 
