@@ -4,7 +4,7 @@ Only the agent knows for sure. This goes by the pins and grants that it last rep
 """
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 from sqlalchemy import func, select
@@ -53,38 +53,48 @@ def decisions_on(tx: Transaction, commands: Sequence[CommandRow]) -> dict[int, l
     return decisions
 
 
-def grants_for(
-    tx: Transaction, command: CommandRow, request: Request, status: AgentStatus | None
-) -> Iterator[StoredGrant]:
-    """Yield the newest grants on the command's template, less those that other links brought."""
-    query = select(ConsentRow.envelope).where(ConsentRow.id.in_(_grant_rows(tx, command, status)))
-    for envelope in tx.scalars(query.order_by(ConsentRow.id.desc())).all():
-        terms = PreApproval.from_json(Envelope.from_json(envelope).payload)
-        runs = select(func.count(GrantRunRow.seq)).filter_by(
-            appliance=command.appliance, grant_id=terms.grant_id
-        )
-        left = max(0, terms.max_runs - (tx.scalar(runs) or 0))
-        problems = {
-            "Its key is not pinned": terms.signer not in pinned(status),  # C2
-            "Revoked or not switched on": not status or terms.grant_id not in status.grants,  # C5
-            "Expired": terms.expires_at <= tx.now,  # C6
-            "For another version": terms.template_sha256 != request.template_sha256,  # C3
-            _USED_UP: left == 0,  # C7
-        }
-        problem = next((words for words, applies in problems.items() if applies), None)
-        yield StoredGrant(terms, left, problem)
+class Grants:
+    """The stored grants on some commands' templates. It takes few queries for many commands.
 
+    `statuses` has the last report of each command's agent, by the command.
+    """
 
-def grants_that_count(
-    tx: Transaction, command: CommandRow, request: Request, grants: Sequence[StoredGrant]
-) -> list[PreApproval]:
-    """Return those of the grants that consent to the command's next step."""
-    if command.state == "Submitted":
-        values = request.command.vars
-        return [g.terms for g in grants if not g.problem and meets_constraints(g.terms, values)]
-    releasing = [grant.terms for grant in grants if _releases(grant)]
-    basis = _basis(tx, command) if releasing else []
-    return [terms for terms in releasing if terms.canonical() in basis]
+    def __init__(self, tx: Transaction, statuses: Mapping[CommandRow, AgentStatus | None]) -> None:
+        self._now = tx.now
+        self._statuses = statuses
+        self._rows = _grant_rows(tx, statuses)
+        self._terms = _terms(tx, {row for rows in self._rows.values() for row in rows})
+        having = [command for command in statuses if self._rows[command]]
+        self._runs = _runs(tx, having, self._terms.values())
+        self._approvals = _approvals(tx, having)
+
+    def on_template(self, command: CommandRow, request: Request) -> Iterator[StoredGrant]:
+        """Yield the newest grants on a command's template, less those that other links brought."""
+        status = self._statuses[command]
+        switched_on = status.grants if status else ()
+        for row in self._rows[command]:
+            terms = self._terms[row]
+            left = max(0, terms.max_runs - self._runs.get((command.appliance, terms.grant_id), 0))
+            problems = {
+                "Its key is not pinned": terms.signer not in pinned(status),  # C2
+                "Revoked or not switched on": terms.grant_id not in switched_on,  # C5
+                "Expired": terms.expires_at <= self._now,  # C6
+                "For another version": terms.template_sha256 != request.template_sha256,  # C3
+                _USED_UP: left == 0,  # C7
+            }
+            problem = next((words for words, applies in problems.items() if applies), None)
+            yield StoredGrant(terms, left, problem)
+
+    def that_count(self, command: CommandRow, request: Request) -> list[PreApproval]:
+        """Return the grants that consent to the command's next step."""
+        grants = self.on_template(command, request)
+        if command.state == "Submitted":
+            values = request.command.vars
+            return [g.terms for g in grants if not g.problem and meets_constraints(g.terms, values)]
+        releasing = [grant.terms for grant in grants if _releases(grant)]
+        approval = self._approvals.get(command.id) if releasing else None
+        basis = [each.payload for each in Entry.from_json(approval).basis] if approval else []
+        return [terms for terms in releasing if terms.canonical() in basis]
 
 
 def signers(
@@ -101,14 +111,43 @@ def refusal(decisions: Sequence[Decision], status: AgentStatus | None) -> Decisi
     return next((no for no in refusals if no.signer in pinned(status)), None)
 
 
-def _grant_rows(tx: Transaction, command: CommandRow, status: AgentStatus | None) -> list[int]:
-    query = select(*strangers.COLUMNS).filter_by(
-        appliance=command.appliance, subject=command.lineage
+def _grant_rows(
+    tx: Transaction, statuses: Mapping[CommandRow, AgentStatus | None]
+) -> dict[CommandRow, list[int]]:
+    """Return the rows of each command's grants, newest first."""
+    query = select(ConsentRow.appliance, ConsentRow.subject, *strangers.COLUMNS).where(
+        ConsentRow.appliance.in_({command.appliance for command in statuses}),
+        ConsentRow.subject.in_({command.lineage for command in statuses}),
     )
-    stored = [strangers.StoredConsent(*row) for row in tx.execute(query)]
-    hidden = strangers.ids_of_strangers(stored, status)
-    shown = (one.id for one in stored if one.id not in hidden or one.command == command.id)
-    return sorted(shown)[-_NEWEST_GRANTS:]
+    by_template = defaultdict(list)
+    for appliance, lineage, *columns in tx.execute(query) if statuses else ():
+        by_template[appliance, lineage].append(strangers.StoredConsent._make(columns))
+    rows = {}
+    for command, status in statuses.items():
+        stored = by_template[command.appliance, command.lineage]
+        hidden = strangers.ids_of_strangers(stored, status)
+        shown = (one.id for one in stored if one.id not in hidden or one.command == command.id)
+        rows[command] = sorted(shown, reverse=True)[:_NEWEST_GRANTS]
+    return rows
+
+
+def _terms(tx: Transaction, rows: set[int]) -> dict[int, PreApproval]:
+    query = select(ConsentRow.id, ConsentRow.envelope).where(ConsentRow.id.in_(rows))
+    found = tx.execute(query) if rows else ()
+    return {row: PreApproval.from_json(Envelope.from_json(data).payload) for row, data in found}
+
+
+def _runs(
+    tx: Transaction, commands: Sequence[CommandRow], grants: Iterable[PreApproval]
+) -> dict[tuple[int, str], int]:
+    """Return how often each grant has been used, by appliance and grantId."""
+    key = (GrantRunRow.appliance, GrantRunRow.grant_id)
+    query = select(*key, func.count()).where(
+        GrantRunRow.appliance.in_({command.appliance for command in commands}),
+        GrantRunRow.grant_id.in_({grant.grant_id for grant in grants}),
+    )
+    found = tx.execute(query.group_by(*key)) if commands else ()
+    return {(appliance, grant_id): count for appliance, grant_id, count in found}
 
 
 def _releases(grant: StoredGrant) -> bool:
@@ -116,8 +155,12 @@ def _releases(grant: StoredGrant) -> bool:
     return grant.terms.level == "FullyPreApprove" and grant.problem in (None, _USED_UP)
 
 
-def _basis(tx: Transaction, command: CommandRow) -> list[bytes]:
-    """Return the consents on which the command ran, as their signed bytes."""
-    query = select(EntryRow.entry).filter_by(appliance=command.appliance, seq=command.approval_seq)
-    entry = tx.scalar(query)
-    return [envelope.payload for envelope in Entry.from_json(entry).basis] if entry else []
+def _approvals(tx: Transaction, commands: Sequence[CommandRow]) -> dict[int, bytes]:
+    """Return the entry on which each command ran, by the command's row."""
+    ran = [command.id for command in commands if command.approval_seq is not None]
+    query = select(CommandRow.id, EntryRow.entry).where(
+        CommandRow.id.in_(ran),
+        EntryRow.appliance == CommandRow.appliance,
+        EntryRow.seq == CommandRow.approval_seq,
+    )
+    return dict(tx.execute(query).all()) if ran else {}

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from sqlalchemy import BigInteger, ScalarSelect, bindparam, literal, select
-from sqlalchemy.orm import Mapped, contains_eager
+from sqlalchemy import BigInteger, ScalarSelect, Select, bindparam, literal, select, true
+from sqlalchemy.orm import Mapped, joinedload
 
 from keyturn.protocol.link import LinkView
 from keyturn.protocol.log import Entry
@@ -18,6 +18,8 @@ from keyturn.server.db.schema import CommandRow, EntryRow, InstallRow
 from keyturn.server.names import plain
 
 PAGE_COMMANDS = 200
+# Up to this many, it is quicker to read the installs' commands than those in a common state.
+_FEW_INSTALLS = 50
 
 
 def _entry_at(seq: Mapped[int | None] | int) -> ScalarSelect[bytes]:
@@ -83,21 +85,43 @@ def search(
 ) -> Page[CommandView]:
     """Return one page of the commands that match, newest first."""
     size = size or PAGE_COMMANDS
-    query = select(CommandRow).join(CommandRow.install).options(contains_eager(CommandRow.install))
-    for column, text in (
-        (InstallRow.app_name, wanted.app_name),
-        (InstallRow.customer_name, wanted.customer_name),
-        (CommandRow.name, wanted.name),
-    ):
-        if text is not None:
-            query = query.where(column == plain(text))
-    if wanted.states:
-        query = query.where(CommandRow.state.in_(wanted.states))
-    if after is not None:
-        query = query.where(CommandRow.id < literal(after, BigInteger))
-    rows = tx.scalars(query.order_by(CommandRow.id.desc()).limit(size)).all()
-    more = str(rows[-1].id) if len(rows) == size else None
-    return Page[CommandView](items=with_waits(tx, rows), next=more)
+    ids: set[int] = set()
+    for query in _queries_for(tx, wanted):
+        older = query if after is None else query.where(CommandRow.id < literal(after, BigInteger))
+        ids.update(tx.scalars(older.limit(size)))
+    newest = sorted(ids, reverse=True)[:size]
+    more = str(newest[-1]) if len(newest) == size else None
+    return Page[CommandView](items=in_rows(tx, newest), next=more)
+
+
+def in_rows(tx: Transaction, ids: Sequence[int]) -> list[CommandView]:
+    """Return the commands in these rows, in this order, each open one with what it waits for."""
+    query = select(CommandRow).options(joinedload(CommandRow.install)).where(CommandRow.id.in_(ids))
+    rows = {row.id: row for row in tx.scalars(query)}
+    return with_waits(tx, [rows[row_id] for row_id in ids])
+
+
+def _queries_for(tx: Transaction, wanted: CommandFilter) -> list[Select[int]]:
+    """Return queries that between them select the matching rows, each the newest first.
+
+    Each can use only the index that suits it, since `+ ""` and `+ 0` hide a column from the
+    planner. Left to choose, both databases read all commands for some of the filters.
+    """
+    names = {"app_name": wanted.app_name, "customer_name": wanted.customer_name}
+    given = {column: plain(text) for column, text in names.items() if text is not None}
+    matching = select(InstallRow.install_id).filter_by(**given)
+    some = tx.scalars(matching.limit(_FEW_INSTALLS + 1)).all() if given else []
+    are_few = len(some) <= _FEW_INSTALLS
+    installs = some if are_few else matching
+    of_installs = (CommandRow.install_id + "").in_(installs) if given else true()
+    in_states = (CommandRow.state + "").in_(wanted.states) if wanted.states else true()
+    if wanted.name is not None:
+        named = select(CommandRow.id).filter_by(name=plain(wanted.name))
+        return [named.where(of_installs, in_states).order_by((CommandRow.id + 0).desc())]
+    newest = select(CommandRow.id).order_by(CommandRow.id.desc())
+    if given and (are_few or not wanted.states):
+        return [newest.where(CommandRow.install_id.in_(installs), in_states)]
+    return [newest.filter_by(state=state).where(of_installs) for state in wanted.states] or [newest]
 
 
 async def read_record(database: Database, cmd_id: str) -> tuple[Record, bool]:

@@ -1,6 +1,6 @@
 """Whom each open command waits for, and why, in words that the API and the console share."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 
@@ -63,9 +63,12 @@ def waits_of(tx: Transaction, commands: Sequence[CommandRow]) -> dict[int, Wait]
     query = select(ApplianceRow).where(ApplianceRow.id.in_({each.appliance for each in waiting}))
     agents = {row.id: (row, appliances.status_of(row)) for row in tx.scalars(query)}
     decisions = signatures.decisions_on(tx, waiting)
+    grants = _grants_that_count(tx, {each: agents[each.appliance][1] for each in waiting})
     return {
-        command.id: _wait(_facts(tx, command, *agents[command.appliance], decisions[command.id]))
-        for command in waiting
+        each.id: _wait(
+            _facts(tx, each, *agents[each.appliance], decisions[each.id], grants.get(each.id, []))
+        )
+        for each in waiting
     }
 
 
@@ -75,6 +78,7 @@ def _facts(
     appliance: ApplianceRow,
     status: AgentStatus | None,
     decisions: Sequence[signatures.Decision],
+    grants: Sequence[PreApproval],
 ) -> _Facts:
     verdict = Verdict.from_json(command.verdict) if command.verdict else None
     # An agent that cannot read its vault reports no pins, whatever is pinned.
@@ -83,9 +87,6 @@ def _facts(
     needed = None
     if status and knows_pins and command.state in ("Submitted", "AwaitingRelease"):
         needed = (status.quorum or {}).get(command.tier)
-        # With a quorum of one, the agent's verdict already shows that no grant counts.
-        grants_matter = status.grants and (needed != 1 or verdict is None)
-        grants = _grants_that_count(tx, command, status) if grants_matter else []
         signed = len(signatures.signers(decisions, grants, status))
     return _Facts(
         command=command,
@@ -99,11 +100,23 @@ def _facts(
 
 
 def _grants_that_count(
-    tx: Transaction, command: CommandRow, status: AgentStatus
-) -> list[PreApproval]:
-    request = read_request(command.request)
-    grants = list(signatures.grants_for(tx, command, request, status))
-    return signatures.grants_that_count(tx, command, request, grants)
+    tx: Transaction, statuses: Mapping[CommandRow, AgentStatus | None]
+) -> dict[int, list[PreApproval]]:
+    """Return the grants that consent to each command's next step, by the command's row."""
+    unsure = {each: status for each, status in statuses.items() if _grants_matter(each, status)}
+    if not unsure:
+        return {}
+    grants = signatures.Grants(tx, unsure)
+    by_id = {command.id: command for command in unsure}
+    requests = tx.execute(select(CommandRow.id, CommandRow.request).where(CommandRow.id.in_(by_id)))
+    return {row: grants.that_count(by_id[row], read_request(raw)) for row, raw in requests}
+
+
+def _grants_matter(command: CommandRow, status: AgentStatus | None) -> bool:
+    if not (status and status.grants and command.state in ("Submitted", "AwaitingRelease")):
+        return False
+    # With a quorum of one, the agent's verdict already shows that no grant counts.
+    return (status.quorum or {}).get(command.tier) != 1 or command.verdict is None
 
 
 def _wait(facts: _Facts) -> Wait:

@@ -10,7 +10,6 @@ from datetime import datetime, timedelta
 from typing import Generic, Literal, TypeVar
 
 from sqlalchemy import false, func, select
-from sqlalchemy.orm import joinedload
 
 from keyturn.protocol.record import State
 from keyturn.protocol.vendor import CommandView, InstallView
@@ -20,6 +19,7 @@ from keyturn.server.db.schema import ApplianceRow, CommandRow, InstallRow
 from keyturn.server.fleet import installs
 from keyturn.server.names import plain
 
+S = TypeVar("S")
 T = TypeVar("T")
 Group = Literal["active", "waiting", "silent", "unpinned", "rekeyed", "unregistered", "retired"]
 
@@ -101,7 +101,7 @@ def fleet(
     def rows(shown: Sequence[InstallView]) -> list[FleetRow]:
         ids = [each.install_id for each in shown if each.install_id in latest]
         counts = _count_open(tx, ids)
-        commands = {each.install_id: each for each in _commands(tx, [latest[i] for i in ids])}
+        commands = {each.install_id: each for each in views.in_rows(tx, [latest[i] for i in ids])}
         return [
             FleetRow(
                 install=each,
@@ -131,7 +131,7 @@ def named(tx: Transaction, app_name: str, name: str, state: State | None, page: 
     rows = sorted(tx.execute(query), key=lambda row: (row.closed, row.customer_name.casefold()))
     wanted = [row.id for row in rows if state in (None, row.state)]
     return Named(
-        commands=_slice(wanted, page, lambda ids: _commands(tx, ids)),
+        commands=_slice(wanted, page, lambda ids: views.in_rows(tx, ids)),
         counts=Counter(row.state for row in rows),
         open_commands=sum(not row.closed for row in rows),
     )
@@ -141,9 +141,6 @@ def customers_of(tx: Transaction, app_name: str) -> list[str]:
     """Return the names of an app's customers whose installs are not retired."""
     query = select(InstallRow.customer_name).filter_by(app_name=plain(app_name), retired_at=None)
     return sorted(tx.scalars(query), key=str.casefold)
-
-
-S = TypeVar("S")
 
 
 def _slice(whole: Sequence[S], page: int, load: Callable[[Sequence[S]], list[T]]) -> Slice[T]:
@@ -198,9 +195,3 @@ def _count_open(tx: Transaction, install_ids: Sequence[str]) -> Counter[str]:
     for install_id, number in tx.execute(query.where(ApplianceRow.install_id.in_(install_ids))):
         counts[install_id] += number
     return counts
-
-
-def _commands(tx: Transaction, ids: Sequence[int]) -> list[CommandView]:
-    query = select(CommandRow).options(joinedload(CommandRow.install)).where(CommandRow.id.in_(ids))
-    rows = {row.id: row for row in tx.scalars(query)}
-    return views.with_waits(tx, [rows[row_id] for row_id in ids])

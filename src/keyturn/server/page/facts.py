@@ -67,8 +67,9 @@ def gather(tx: Transaction, cmd_id: str) -> PageFacts:
     request = read_request(command.request)
     status = appliances.status_of(appliance)
     entries = [open_entry(entry) for entry in views.record(tx, command).entries]
-    grants = list(signatures.grants_for(tx, command, request, status))
-    counting = signatures.grants_that_count(tx, command, request, grants)
+    stored = signatures.Grants(tx, {command: status})
+    grants = list(stored.on_template(command, request))
+    counting = stored.that_count(command, request)
     decisions = signatures.decisions_on(tx, [command])[command.id]
     view = views.view(command)
     return PageFacts(
