@@ -3,7 +3,9 @@ import re
 import subprocess
 from pathlib import Path
 
+from tests.support.console import Visitor
 from tests.support.processes import Daemon, keyturn, wait_for
+from tests.support.server import Remote
 
 
 def isolated(tmp_path):
@@ -49,7 +51,15 @@ def test_keep_stays_up_and_what_it_says_to_try_works(tmp_path):
         )
         assert tried.returncode == 0, tried.stderr
         assert b"[OK] outputApproval" in tried.stdout
+        vendor = Remote(*re.search(r"Console: (\S+)/\s+Sign in with (\S+)", demo.log()).groups())
+        with vendor.http:
+            visitor = Visitor.signed_in(vendor)
+            wait_for(lambda: "to release the output" in visitor.read("/", q="globex"), "globex")
+            assert re.search("initech .*No key pinned.*hooli Not registered", visitor.read("/"))
+            (first,) = vendor.get("/commands", name="first")["items"]
+            assert "Filesystem" in visitor.read(f"/commands/{first['cmdId']}/output")
     finally:
         status = demo.stop()
     assert status == 0
     assert not list((tmp_path / "home").iterdir())
+    assert not processes_below(tmp_path / "home")

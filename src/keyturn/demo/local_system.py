@@ -1,4 +1,4 @@
-"""The demo's processes: the two that stay up, and each command that a party types."""
+"""The demo's processes: those that stay up, and each command that a party types."""
 
 import json
 import os
@@ -52,6 +52,28 @@ class LocalSystem:
                 env=self._environment() | (settings or {}),
             )
         self._cleanup.callback(_stop, self._daemons[name])
+
+    def start_agent(self, install_id: str, install_token: str) -> None:
+        """Start an install's agent, on a free port."""
+        settings = {
+            "KEYTURN_INSTALL_ID": install_id,
+            "KEYTURN_INSTALL_TOKEN": install_token,
+            "KEYTURN_ALLOW_UNCONFINED": "1",
+        }
+        self.start("agent", "--listen", "127.0.0.1:0", "--interval", "1", settings=settings)
+
+    def stop(self, name: str) -> None:
+        """Stop a daemon before the demo ends."""
+        _stop(self._daemons.pop(name))
+
+    def for_customer(self, name: str) -> "LocalSystem":
+        """Return a system with its own vault, store and key, which uses this control plane."""
+        folder = self.folder / name
+        folder.mkdir()
+        other = LocalSystem(folder, self._cleanup, self.say)
+        other.settings["KEYTURN_CONTROL_PLANE"] = self.settings["KEYTURN_CONTROL_PLANE"]
+        other.settings["KEYTURN_APPROVER"] = f"security@{name}"
+        return other
 
     def wait_for_event(self, name: str, event: str) -> dict[str, object]:
         """Wait until a daemon logs this event, and return the event's fields."""

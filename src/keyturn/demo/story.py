@@ -48,12 +48,7 @@ def _set_up(system: LocalSystem) -> None:
     token = system.run("server token --name support@shop").strip()
     system.settings |= {"KEYTURN_CONTROL_PLANE": url, "KEYTURN_VENDOR_TOKEN": token}
     install = json.loads(system.run(f"ops install create {_INSTALL} --output json"))
-    agent_settings = {
-        "KEYTURN_INSTALL_ID": install["installId"],
-        "KEYTURN_INSTALL_TOKEN": install["installToken"],
-        "KEYTURN_ALLOW_UNCONFINED": "1",
-    }
-    system.start("agent", "--listen", "127.0.0.1:0", "--interval", "1", settings=agent_settings)
+    system.start_agent(install["installId"], install["installToken"])
     system.run_as("vendor", "ops template import --app-name shop --builtin", show=_NOTHING)
 
     _step(system, "2. The customer connects, once. That makes a key, and has the agent obey it.")
@@ -135,12 +130,17 @@ def _tamper(system: LocalSystem) -> None:
 
 
 def _stay_up(system: LocalSystem) -> None:
+    # Only here, since the plain demo should not wait for the vendor's client to load.
+    from keyturn.demo.other_customers import add_customers
+
+    _step(system, "Three more customers join.")
+    add_customers(system)
     settings = system.folder / "settings.sh"
     lines = [f"export {name}={shlex.quote(value)}" for name, value in system.settings.items()]
     if not shutil.which("keyturn"):
         lines.append(f'keyturn() {{ {shlex.quote(sys.executable)} -P -m keyturn "$@"; }}')
     settings.write_text("\n".join(lines) + "\n")
-    _step(system, "Both are still up. In another terminal, play both parties:")
+    _step(system, "All is still up. In another terminal, play both parties:")
     for line in (
         f"source {shlex.quote(str(settings))}",
         f"keyturn ops command create {_INSTALL} --command-name mine --command 'uname -a'",
@@ -153,7 +153,9 @@ def _stay_up(system: LocalSystem) -> None:
     system.say(
         f"Metrics: http://127.0.0.1:{system.wait_for_event('agent', 'starting')['port']}/metrics"
     )
-    system.say("Ctrl-C stops both, and removes everything.")
+    system.say(f"Console: {system.settings['KEYTURN_CONTROL_PLANE']}/")
+    system.say(f"  Sign in with {system.settings['KEYTURN_VENDOR_TOKEN']}")
+    system.say("Ctrl-C stops it all, and removes everything.")
     while True:
         system.check_daemons()
         time.sleep(1)
