@@ -1,5 +1,6 @@
 """Who may call what, and the limit on those who show no good token."""
 
+import re
 from dataclasses import replace
 
 import pytest
@@ -8,6 +9,7 @@ from fastapi.routing import iter_route_contexts
 
 from keyturn.server.api import rate_limit
 from keyturn.server.errors import RateLimited
+from tests.support.console import Visitor, revoke
 from tests.support.server import Install, bearer, expect
 
 CALLERS = ("nobody", "a guess", "its install", "another install", "link", "read-only", "vendor")
@@ -61,6 +63,34 @@ ROUTES = {
     "POST /v1/commands/{cmdId}/links": WRITERS,
 }
 
+# The console's callers show a cookie. SIGN_IN is a redirect to the sign-in page.
+SIGN_IN = "/sign-in"
+STRANGERS = ("nobody", "a guess", "an install token", "a link", "a vendor token", "revoked")
+OPEN = dict.fromkeys((*STRANGERS, "read-only", "session"))
+SESSIONS = OPEN | dict.fromkeys(STRANGERS, SIGN_IN)
+WRITING_SESSIONS = SESSIONS | {"read-only": 403}
+CONSOLE_ROUTES = {
+    "GET /assets/{name}": OPEN,
+    "GET /sign-in": OPEN,
+    # With a session's form token, and not the sign-in page's.
+    "POST /sign-in": dict.fromkeys(OPEN, 403),
+    "POST /sign-out": SESSIONS,
+    "GET /": SESSIONS,
+    "GET /installs/{installId}": SESSIONS,
+    "GET /templates": SESSIONS,
+    "GET /ask": SESSIONS,
+    "GET /by-name": SESSIONS,
+    "GET /commands": SESSIONS,
+    "GET /commands/{cmdId}": SESSIONS,
+    "GET /commands/{cmdId}/record": SESSIONS,
+    "GET /commands/{cmdId}/output": SESSIONS,
+    "GET /commands/{cmdId}/output/{stream}": SESSIONS,
+    "POST /commands/{cmdId}/want-output": SESSIONS,
+    "POST /ask": WRITING_SESSIONS,
+    "POST /commands/{cmdId}/cancel": WRITING_SESSIONS,
+    "POST /commands/{cmdId}/links": WRITING_SESSIONS,
+}
+
 
 @pytest.fixture(autouse=True)
 def clock(plane):
@@ -82,7 +112,8 @@ def scene(plane):
 
 def test_the_table_has_every_route(plane):
     routes = iter_route_contexts(plane.app.routes)
-    assert {f"{m} {route.path_format}" for route in routes for m in route.methods} == set(ROUTES)
+    served = {f"{m} {route.path_format}" for route in routes for m in route.methods}
+    assert served == {*ROUTES, *CONSOLE_ROUTES}
 
 
 @pytest.mark.parametrize("route", ROUTES)
@@ -112,6 +143,60 @@ def test_a_route_lets_in_only_its_own_callers(plane, scene, route):
     expect(plane.http.get(f"/support/{link}/command"), 200)
     for caller in set(CALLERS) - set(refused):
         assert call(caller) in (200, 204, 307, 400, 409), caller
+
+
+@pytest.mark.parametrize("route", CONSOLE_ROUTES)
+def test_a_route_of_the_console_lets_in_only_its_own_callers(plane, scene, route):
+    site, _, others = scene
+    request = site.create()
+    if "output" in route:
+        site.upload(site.complete(request))
+    link = site.links[request["cmdId"]].rpartition("/")[2]
+    ended = plane.issue()
+    visitors = {
+        "nobody": Visitor(plane, ""),
+        "a guess": Visitor(plane, "kts_" + "0" * 48),
+        "an install token": Visitor(plane, site.token),
+        "a link": Visitor(plane, link),
+        "a vendor token": Visitor(plane, plane.token),
+        "revoked": Visitor.signed_in(plane, ended),
+        "read-only": Visitor.signed_in(plane, others["read-only"]),
+        "session": Visitor.signed_in(plane),
+    }
+    revoke(plane, ended)
+    method, path = route.split()
+    path = path.format(
+        installId=site.id, cmdId=request["cmdId"], stream="stdout", name="console.css"
+    )
+    path += f"?app=scene&template=page.css&name={request['name']}"
+    form = visitors["session"].ask_form("scene", "page.css") | {"who": "all"}
+
+    def call(visitor, **changes):
+        reply = visitor.get(path) if method == "GET" else visitor.post(path, form | changes)
+        to_sign_in = reply.headers.get("location", "").startswith(SIGN_IN)
+        # Signing out leads there too, and takes the cookie away.
+        return SIGN_IN if to_sign_in and "set-cookie" not in reply.headers else reply.status_code
+
+    before = plane.get("/commands", appName="scene")
+    refused = {caller: answer for caller, answer in CONSOLE_ROUTES[route].items() if answer}
+    assert {caller: call(visitors[caller]) for caller in refused} == refused
+    if method == "POST":
+        for forged in ("", "é", visitors["read-only"].csrf):
+            assert call(visitors["session"], csrf=forged) == 403
+    assert plane.get("/commands", appName="scene") == before
+    for caller in OPEN.keys() - refused:
+        assert call(visitors[caller]) in (200, 303), caller
+
+
+def test_a_session_opens_no_route_of_the_api(plane):
+    visitor = Visitor.signed_in(plane)
+    headers = visitor.headers | bearer(visitor.session)
+    for route, callers in ROUTES.items():
+        if callers["nobody"]:
+            method, path = route.split()
+            path = re.sub(r"{\w+}", visitor.session, path)
+            reply = plane.http.request(method, path, headers=headers)
+            assert reply.status_code == callers["nobody"], route
 
 
 def test_strangers_are_limited_and_lock_out_no_one_at_their_address(site, clock, monkeypatch):

@@ -1,5 +1,6 @@
 import pytest
 
+from tests.support.browser import browser, tab  # noqa: F401
 from tests.support.page import NASTY, Reader
 
 

@@ -8,40 +8,12 @@ import textwrap
 from contextlib import ExitStack
 
 import pytest
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
 from tests.support.page import BLOCK, NASTY, NASTY_SHOWN, SIGN, bash, block
 from tests.support.parties import Customer, Output
 from tests.support.processes import program
 from tests.support.world import World
-
-QUIET = [
-    "--disable-gpu",
-    "--disable-quic",
-    "--no-first-run",
-    "--disable-background-networking",
-    "--disable-component-update",
-    "--disable-sync",
-]
-expect.set_options(timeout=40_000)
-
-
-@pytest.fixture(scope="module")
-def browser(plane):
-    """`plane` starts first, since it cannot once Playwright runs a loop in this thread."""
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=program("chromium"), args=QUIET)
-
-
-@pytest.fixture
-def tab(browser):
-    with browser.new_context(permissions=["clipboard-read", "clipboard-write"]) as context:
-        tab, faults = context.new_page(), []
-        tab.on("pageerror", lambda error: faults.append(error))
-        tab.on("console", lambda m: "Content Security" in m.text and faults.append(m.text))
-        tab.on("request", lambda r: r.url.startswith("http://127.0.0.1:") or faults.append(r.url))
-        yield tab
-        assert not faults
 
 
 def copy(tab, element_id):

@@ -6,6 +6,7 @@ from typing import NamedTuple
 from markupsafe import Markup
 
 from keyturn.protocol.record import State
+from keyturn.protocol.statements import OutputIntegrity
 from keyturn.protocol.vendor import CommandView
 from keyturn.server.page.words import counted
 from keyturn.text import visible
@@ -50,11 +51,11 @@ def state(command: CommandView) -> Tag:
     return STATES[command.state]
 
 
-def result(command: CommandView) -> str:
+def result(run: CommandView | OutputIntegrity) -> str:
     """Say how a command's run ended, like "exit 0". It is empty until the run has ended."""
-    if command.outcome is None:
+    if run.outcome is None:
         return ""
-    return _OUTCOMES.get(command.outcome, f"exit {command.exit_code}")
+    return _OUTCOMES.get(run.outcome, f"exit {run.exit_code}")
 
 
 def ago(instant: datetime, now: datetime) -> str:
