@@ -5,14 +5,14 @@ import gc
 from contextlib import ExitStack, closing
 from statistics import median
 
-import httpx
 from sqlalchemy import text
 
 from keyturn.server.db.database import Database
 from keyturn.server.run import allow_many_connections
 from tests.benchmarks.fleet import Fleet, start_server
 from tests.benchmarks.measure import report, timed
-from tests.support.server import bearer
+from tests.support.console import Visitor
+from tests.support.server import Remote, bearer, expect
 
 INSTALLS = 1000
 COMMANDS_EACH = 500
@@ -28,6 +28,19 @@ LISTS = (
     "/v1/commands?state=Completed&after=1500",
     "/v1/commands?state=Executing&state=Expired",
     "/v1/commands?appName=fleet&state=OutputRejected",
+)
+PAGES = (
+    "/",
+    "/?show=waiting",
+    "/?q=customer-7&page=2",
+    "/installs/fleet-customer-7",
+    "/templates?app=fleet",
+    "/ask?app=fleet&template=sweep",
+    "/commands",
+    "/commands?state=unfinished",
+    "/commands?app=fleet&customer=customer-7",
+    "/by-name?app=fleet&name=first",
+    "/commands/{cmdId}",
 )
 # Copies of each install's first command. One in fifty is still open.
 _COPY = """
@@ -58,12 +71,16 @@ async def fill(url):
 
 def time_pages(server):
     """The median of five calls of each, in ms, while the fleet polls."""
-    with httpx.Client(base_url=f"http://127.0.0.1:{server.port}", trust_env=False) as http:
+    plane = Remote(f"http://127.0.0.1:{server.port}", server.token)
+    with closing(plane.http):
+        plane.import_template("fleet", "sweep")
+        headers = bearer(server.token) | Visitor.signed_in(plane).headers
+        newest = plane.get("/commands")["items"][0]
 
         def get(path):
-            http.get(path, headers=bearer(server.token), timeout=60).raise_for_status()
+            expect(plane.http.get(path.format(**newest), headers=headers), 200)
 
-        return {path: median(timed(get, path) for _ in range(5)) for path in LISTS}
+        return {path: median(timed(get, path) for _ in range(5)) for path in (*LISTS, *PAGES)}
 
 
 async def measure(database, server):

@@ -3,7 +3,15 @@
 import re
 
 from keyturn.cli.console import group
-from keyturn.cli.ops import command, command_audit, conventions, install, install_audit, notify, template
+from keyturn.cli.ops import (
+    command,
+    command_audit,
+    conventions,
+    install,
+    install_audit,
+    notify,
+    template,
+)
 
 
 def _from_camel_case(token: str) -> str:
