@@ -95,6 +95,15 @@ def run(
             "By default, none.",
         ),
     ] = "",
+    store_allow: Annotated[
+        str,
+        typer.Option(
+            envvar="KEYTURN_STORE_ALLOW",
+            metavar="CIDR,CIDR",
+            help="Such networks that the console may fetch output from, as for a private S3 "
+            "endpoint. By default, none.",
+        ),
+    ] = "",
 ) -> None:
     """Serve agents, the vendor and customers' links."""
     from keyturn.ops.parsing import seconds
@@ -118,4 +127,5 @@ def run(
         idle,
         vendor,
         notify_allow,
+        store_allow,
     )

@@ -29,9 +29,10 @@ def ask(
         except KeyturnError as error:
             if not commands and not isinstance(error, Unavailable):
                 raise
-            failed += [
-                NotAsked(customer_name=name, reason=str(error)) for name in customers[first:]
-            ]
+            failed += [_not_asked(name, error) for name in batch]
+            untried = "not tried, after that failure."
+            later = customers[first + len(batch) :]
+            failed += [NotAsked(customer_name=name, reason=untried) for name in later]
             break
         commands += asked.commands
         failed += asked.failed
@@ -62,7 +63,12 @@ def _ask_one_by_one(
         try:
             created = client.create_command(key, customer_name=customer, **fields)
         except (NoSuchThing, Refused, Unavailable) as error:
-            failed.append(NotAsked(customer_name=customer, reason=str(error)))
+            failed.append(_not_asked(customer, error))
         else:
             commands.append(AskedCommand(**dict(created), is_new=created.cmd_id not in earlier))
     return AskedCommands(commands=commands, failed=failed)
+
+
+def _not_asked(customer: str, error: KeyturnError) -> NotAsked:
+    is_in_doubt = isinstance(error, Unavailable)
+    return NotAsked(customer_name=customer, reason=str(error), may_be_asked=is_in_doubt)

@@ -45,10 +45,8 @@ def describe(command: CommandView) -> list[str]:
 
 def require_release(command: CommandView) -> None:
     """Raise Refused, with the reason, unless the server says that the output is released."""
-    if command.state in _ENDED_WITHOUT_OUTPUT:
-        raise Refused(
-            f"{command.name} has no output for you: {_ENDED_WITHOUT_OUTPUT[command.state]}"
-        )
+    if why := why_it_ended(command):
+        raise Refused(f"{command.name} has no output for you: {why}")
     if command.state != "Completed":
         advice = [] if can_never_be_released(command) else ["Pass --wait to wait for it."]
         raise Refused(" ".join([f"{command.name} is not released.", *describe(command), *advice]))
@@ -56,6 +54,8 @@ def require_release(command: CommandView) -> None:
 
 def why_it_ended(command: CommandView) -> str | None:
     """Return why a command will give no output, if that is its state."""
+    if command.state == "Executing" and command.closed:
+        return "it had started when its install was retired, and its result is not known."
     return _ENDED_WITHOUT_OUTPUT.get(command.state)
 
 
@@ -66,7 +66,9 @@ def waits_on(command: CommandView) -> str:
 
 def is_pending(command: CommandView) -> bool:
     """Return whether waiting could still lead to a release."""
-    return command.state in _PENDING and not can_never_be_released(command)
+    return command.state in _PENDING and not (
+        can_never_be_released(command) or why_it_ended(command)
+    )
 
 
 def changes(

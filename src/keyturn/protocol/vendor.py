@@ -311,10 +311,12 @@ class AskedCommand(CreatedCommand):
 
 
 class NotAsked(Message):
-    """A customer who could not be asked."""
+    """A customer who could not be asked, or of whom that is not known."""
 
     customer_name: str
     reason: str
+    may_be_asked: bool = False
+    """Whether a reply was lost, so that the command may exist all the same. A retry finds out."""
 
 
 class AskedCommands(Message):

@@ -20,6 +20,9 @@ import httpx
 from keyturn import __version__, tls, web
 from keyturn.errors import BadInput, Refused, Unavailable
 
+NOTIFY_ALLOW = "KEYTURN_NOTIFY_ALLOW"
+STORE_ALLOW = "KEYTURN_STORE_ALLOW"
+
 _CONNECT_SECONDS = 5.0
 _GLOBAL_UNICAST = IPv6Network("2000::/3")
 _NAT64 = IPv6Network("64:ff9b::/96")
@@ -44,16 +47,16 @@ class AddressGuard:
     """Allows public addresses, and those in the networks that the operator has named."""
 
     networks: tuple[IPv4Network | IPv6Network, ...] = ()
+    setting: str = NOTIFY_ALLOW
+    """The variable that names the networks, for messages."""
 
     @classmethod
-    def allowing(cls, text: str) -> "AddressGuard":
+    def allowing(cls, text: str, setting: str = NOTIFY_ALLOW) -> "AddressGuard":
         """Read networks that have commas or spaces between them. Raises BadInput."""
         try:
-            return cls(tuple(ip_network(part) for part in text.replace(",", " ").split()))
+            return cls(tuple(ip_network(part) for part in text.replace(",", " ").split()), setting)
         except ValueError as error:
-            raise BadInput(
-                f"KEYTURN_NOTIFY_ALLOW: {error}. Give networks like 10.0.0.0/16."
-            ) from None
+            raise BadInput(f"{setting}: {error}. Give networks like 10.0.0.0/16.") from None
 
     def allows(self, address: str) -> bool:
         """Return whether the server may connect to an IP address. Any other text is refused."""
@@ -69,7 +72,7 @@ class AddressGuard:
             if not self.allows(address):
                 raise AddressRefused(
                     f"{address} is not a public address, so the control plane did not connect. "
-                    "To allow it, add its network to the server's KEYTURN_NOTIFY_ALLOW."
+                    f"To allow it, add its network to the server's {self.setting}."
                 )
 
 

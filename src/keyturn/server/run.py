@@ -25,7 +25,7 @@ from keyturn.server.api.services import Services
 from keyturn.server.app import ControlPlaneApp
 from keyturn.server.commands.blob_store import BlobStore
 from keyturn.server.db.database import Database
-from keyturn.server.outbound import AddressGuard
+from keyturn.server.outbound import STORE_ALLOW, AddressGuard
 from keyturn.server.vendor_details import VendorDetails
 
 _LOOPBACK = "127.0.0.1,::1"
@@ -99,10 +99,11 @@ def serve(
     keep_alive: int = KEEP_ALIVE_SECONDS,
     vendor: VendorDetails | None = None,
     notify_allow: str = "",
+    store_allow: str = "",
 ) -> None:
     """Run the control plane until SIGINT or SIGTERM. Raises BadInput for a faulty setting."""
     public_url = _checked_url(public_url) if public_url else None
-    guard = AddressGuard.allowing(notify_allow)
+    guards = (AddressGuard.allowing(notify_allow), AddressGuard.allowing(store_allow, STORE_ALLOW))
     logs.configure()
     allow_many_connections()
     with (
@@ -114,7 +115,7 @@ def serve(
             logger.warning("made a new database", notice=database.notice)
         blob_store = BlobStore(blobs or files.state_dir() / "server/blobs")
         vendor = vendor or VendorDetails()
-        services = Services(database, blob_store, public_url, keep_blobs, vendor, guard)
+        services = Services(database, blob_store, public_url, keep_blobs, vendor, *guards)
         server = ControlPlaneServer(services, trusted_proxies, keep_alive)
         # uvicorn raises the signal again once it has stopped, which must not count as a failure.
         for number in (signal.SIGINT, signal.SIGTERM):

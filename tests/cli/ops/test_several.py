@@ -159,6 +159,14 @@ def test_cancel_reaches_each_open_command_and_lists_and_show_tell_the_rest(ops, 
     assert [each["customerName"] for each in silent] == ["bolt"]
 
 
+def test_no_wait_goes_on_for_an_install_that_is_retired(ops, sites):
+    sites[0].start(sites[0].create(name="sweep"))
+    sites[0].fall_silent()
+    ops("install", "retire", *sites[0].flags)
+    assert "not known" in ops("command", "retrieve", *SWEEP, "--wait", status=1).err
+    assert "not known" in ops("command", "retrieve", *ALL, "--wait", status=1).out
+
+
 def test_what_is_retired_leaves_the_list_and_can_be_listed(ops, plane, sites):
     plane.import_template(sites[0].names["appName"], "old")
     ops("template", "retire", "--template", "old")
@@ -183,6 +191,7 @@ def test_what_is_retired_leaves_the_list_and_can_be_listed(ops, plane, sites):
             "x has no",
         ),
         ("command list --state done", 2, "none of Submitted"),
+        ("command list --bogus", 2, "--bogus"),
         ("command show", 2, "--command-name"),
         ("install show --customer-name acme --customerName bolt", 2, "--customer-name once"),
     ],

@@ -80,7 +80,7 @@ def test_a_load_balancers_connection_outlasts_600_s_and_strangers_are_bounded(
 
 def test_the_flag_sets_the_time_and_its_default_is_the_servers(cli, monkeypatch):
     given = []
-    monkeypatch.setattr(run, "serve", lambda *arguments: given.append(arguments[-3]))
+    monkeypatch.setattr(run, "serve", lambda *arguments: given.append(arguments[7]))
     cli("server", "run")
     cli("server", "run", "--keep-alive", "70m")
     assert "--keep-alive must be" in cli("server", "run", "--keep-alive", "0", status=2).err

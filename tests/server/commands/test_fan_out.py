@@ -6,6 +6,7 @@ import json
 import secrets
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from datetime import timedelta
 
 import pytest
 
@@ -55,6 +56,30 @@ def test_a_retry_asks_only_those_who_were_not_asked(plane, app, sites):
     for link in (first["link"], again[1]["link"]):
         expect(plane.http.get(link + "/command"), 200)
     assert len(plane.get("/commands", appName=app)["items"]) == 3
+
+
+def test_a_run_that_is_long_over_does_not_pass_for_a_new_one(plane, app, sites, monkeypatch):
+    ask(plane, app, "ab")
+    (request,) = offered(sites[0])
+    sites[0].upload(sites[0].complete(request))
+    monkeypatch.setattr(fan_out, "_RETRY_WINDOW", timedelta(seconds=-1))
+    again = ask(plane, app, "ab")
+    assert "Choose another name" in again["failed"][0]["reason"]
+    assert [each["customerName"] for each in again["commands"]] == ["b"]
+
+
+def test_an_outage_midway_loses_no_link_and_says_what_is_not_known(plane, app, sites, monkeypatch):
+    lock = locks.lock_free_installs
+
+    def fail_for_the_last(tx, app_name, customers):
+        if "c" in customers:
+            raise OSError("the disk has gone")
+        return lock(tx, app_name, customers)
+
+    monkeypatch.setattr(locks, "lock_free_installs", fail_for_the_last)
+    asked = ask(plane, app, "abc")
+    assert [each["customerName"] for each in asked["commands"]] == ["a", "b"]
+    assert [(each["customerName"], each["mayBeAsked"]) for each in asked["failed"]] == [("c", True)]
 
 
 def test_the_same_request_twice_at_once_makes_each_command_once(plane, app, sites):

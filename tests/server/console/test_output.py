@@ -109,7 +109,7 @@ def test_output_in_s3_is_fetched_only_through_the_guard(plane, site, visitor, mo
         assert "not a public address" in visitor.read(path, 409)
         assert bucket.calls == []
 
-        configure(plane, monkeypatch, guard=AddressGuard.allowing("127.0.0.1/32"))
+        configure(plane, monkeypatch, store_guard=AddressGuard.allowing("127.0.0.1/32"))
         for answer in (reply(403), reply(302, headers=f"Location: {bucket.url}/moved\r\n")):
             bucket.answer = [answer]
             assert "Ask the agent for it" in visitor.read(path, 409)

@@ -21,6 +21,7 @@ def test_a_retired_install_takes_nothing_new_and_keeps_its_evidence(plane, site)
         (f"/installs/{site.id}/token", {"overlapSeconds": 0}),
     ):
         assert "is retired" in plane.post(path, body, 409)["detail"]
+    plane.post(f"/commands/{unreleased['cmdId']}/want-output", status=409)
     assert site.record(done) == record
     assert [plane.get(f"/blobs/{key}") for key in output.blobs] == list(output.blobs.values())
     assert plane.get(f"/installs/{site.id}/appliances/{site.appliance.id}/log")
@@ -37,6 +38,7 @@ def test_a_running_command_keeps_its_install_unless_the_agent_is_silent(plane, s
     assert site.item(waiting)["closed"] is False
     site.fall_silent()
     assert plane.post(f"/installs/{site.id}/retire")["silentSince"] is None
+    assert site.cancel(running)["closed"]
     plane.post("/installs/nobody/retire", status=404)
 
 

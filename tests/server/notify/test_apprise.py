@@ -14,7 +14,7 @@ from keyturn.server.db import outbox
 from keyturn.server.db.schema import OutboxRow
 from keyturn.server.notify.channels import apprise_pool, urls, wording
 from keyturn.server.outbound import AddressGuard
-from tests.support.processes import free_port
+from tests.support.processes import free_port, wait_for
 from tests.support.receiver import HANG, receiving
 from tests.support.server import Install, expect
 
@@ -149,6 +149,19 @@ def test_options_that_read_files_or_hide_failures_are_refused(targets, option):
     refusal = targets.add(f"mailto://127.0.0.1:9?from=a@vendor.test&{option}", 400)
     assert "an option that Keyturn does not take" in refusal["detail"]
     assert targets.all() == []
+
+
+def test_a_name_cannot_pose_as_a_targets_answer(plane, targets):
+    site = Install(plane)
+    targets.add(f"mmost://127.0.0.1:{free_port()}/sesame")
+    site.create(name="why error=410")
+    (target,) = wait_for(lambda: [t for t in targets.all() if t["lastFailure"]], "the attempt")
+    assert (target["active"], "410" in target["lastFailure"]) == (True, False)
+
+
+def test_a_slash_in_a_password_makes_no_recipient(targets):
+    refusal = targets.add("mailtos://bot:12/Secret9@127.0.0.1?from=a@vendor.test", 400)
+    assert ("%2F" in refusal["detail"], "Secret9" in refusal["detail"]) == (True, False)
 
 
 def test_an_email_has_one_recipient(targets, mailbox):

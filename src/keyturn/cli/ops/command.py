@@ -184,14 +184,17 @@ def cancel(
     app_name: options.AnyAppOption = None,
     customer_names: options.CustomersOption = None,
     all_customers: options.AllCustomersOption = False,
+    yes: YesOption = False,
     output: OutputOption = Format.TEXT,
 ) -> None:
     """Withdraw a command, or stop it if it is running."""
     from keyturn.cli.ops import several
+    from keyturn.ops.gathering import commands_named
 
     client = connect()
     if options.means_several(customer_names, all_customers):
-        several.cancel(client, app_name, customer_names or (), command_name, output)
+        named = commands_named(client, app_name, customer_names or (), command_name)
+        several.cancel(client, named, output, yes=yes)
         return
     found = client.find_command(app_name, next(iter(customer_names or ()), None), command_name)
     command = client.cancel(found.cmd_id)

@@ -2,12 +2,13 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import pairwise
 from typing import Any
 
 import typer
 from typer.core import TyperCommand
 
-from keyturn.cli.console import Format, say_json
+from keyturn.cli.console import say_json
 from keyturn.errors import BadInput, KeyturnError
 
 _WANTS_JSON = "keyturn.wants_json"
@@ -17,9 +18,10 @@ class OpsCommand(TyperCommand):
     """Refuses a second `--customer-name` where only one can count, and gives errors as JSON."""
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
-        values, _, given = self.make_parser(ctx).parse_args(list(args))
-        ctx.meta[_WANTS_JSON] = values.get("output") == Format.JSON
+        # By the words alone, since a line that cannot be parsed is a failure too.
+        ctx.meta[_WANTS_JSON] = "--output=json" in args or ("--output", "json") in pairwise(args)
         with _printing_failure(ctx):
+            _, _, given = self.make_parser(ctx).parse_args(list(args))
             # The commands that take several call it `customer_names`.
             if sum(flag.name == "customer_name" for flag in given) > 1:
                 raise BadInput("this command is about one customer. Give --customer-name once.")
@@ -44,7 +46,7 @@ def _printing_failure(ctx: Any) -> Iterator[None]:
     """Print `{"error": ...}` for an error. A command that has printed its own JSON only exits."""
     try:
         yield
-    except (KeyturnError, typer.BadParameter) as error:
+    except (KeyturnError, typer.TyperException) as error:
         if ctx.meta[_WANTS_JSON]:
             said = str(error) if isinstance(error, KeyturnError) else error.format_message()
             say_json({"error": said})

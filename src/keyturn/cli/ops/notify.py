@@ -53,6 +53,7 @@ def add(
     """Add a target: for every install, one app's, or one customer's."""
     _check_events(event or [])
     client = connect()
+    is_new_app = app_name and not customer_name and app_name not in (client.app_names() or [])
     target = client.notifications.add(
         url=_read_url() if address == "-" else address,
         app_name=app_name,
@@ -69,7 +70,7 @@ def add(
         if target.secret:
             note("The secret verifies each message, and is shown only this once.")
         note(f"Try it: keyturn ops notify test {target.id}")
-    if app_name and not customer_name and app_name not in (client.app_names() or []):
+    if is_new_app:
         note(f"{app_name} has no install or template yet. Check the name.")
 
 

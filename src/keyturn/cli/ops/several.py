@@ -13,7 +13,7 @@ from keyturn.cli.ops import gathered
 from keyturn.errors import BadInput, KeyturnError
 from keyturn.ops import asking
 from keyturn.ops.client import VendorClient
-from keyturn.ops.gathering import Gathering, commands_named
+from keyturn.ops.gathering import Gathering
 from keyturn.protocol.request import AD_HOC
 from keyturn.protocol.vendor import AskedCommands, CommandView
 
@@ -76,13 +76,16 @@ def retrieve(gathering: Gathering, folder: Path | None, output: Format, *, wait:
 
 
 def cancel(
-    client: VendorClient, app_name: str | None, customers: Sequence[str], name: str, output: Format
+    client: VendorClient, named: Sequence[CommandView], output: Format, *, yes: bool
 ) -> None:
-    """Cancel each command of this name that is not over. Exit 1 if that fails for one."""
+    """Cancel each of the commands that is not over. Exit 1 if that fails for one."""
+    if at_terminal():
+        apps = ", ".join(sorted({command.app_name for command in named}))
+        confirm(f"Cancel {named[0].name} at {len(named):,} installs of {apps}?", yes=yes)
     commands = []
     lines = []
     failed = []
-    for found in commands_named(client, app_name, customers, name):
+    for found in named:
         try:
             command = found if found.closed else client.cancel(found.cmd_id)
         except KeyturnError as error:
@@ -106,6 +109,8 @@ def cancellation(before: CommandView, after: CommandView) -> str:
         return f"{after.name} is cancelled."
     if after.state != "Executing":
         return f"{after.name} has already run. The agent is no longer asked for its output."
+    if after.closed:
+        return f"{after.name} had started, and its install is retired, so nothing can stop it."
     if before.wait and before.wait.silent_since:
         return (
             f"{after.name} had started, and the agent is silent. It is asked to stop it once back."
@@ -133,6 +138,7 @@ def _note_troubles(asked: AskedCommands, name: str) -> None:
     for warning, commands in warned.items():
         note(f"Warning for {gathered.names(commands)}: {warning}")
     for failure in asked.failed:
-        note(f"NOT asked: {failure.customer_name}: {failure.reason}")
+        label = "NOT known whether asked" if failure.may_be_asked else "NOT asked"
+        note(f"{label}: {failure.customer_name}: {failure.reason}")
     if asked.failed:
         note(f"To try again, give --command-name {quote(name)}. That asks no one twice.")

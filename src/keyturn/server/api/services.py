@@ -12,7 +12,7 @@ from keyturn.server.commands.blob_store import BlobStore
 from keyturn.server.db.database import Database
 from keyturn.server.fleet.poll_times import PollTimes
 from keyturn.server.notify.channels.sender import Sender
-from keyturn.server.outbound import AddressGuard
+from keyturn.server.outbound import STORE_ALLOW, AddressGuard
 from keyturn.server.vendor_details import VendorDetails
 
 
@@ -27,7 +27,9 @@ class Services:
     """How long released output is kept here. None means for ever."""
     vendor: VendorDetails = field(default_factory=VendorDetails)
     guard: AddressGuard = field(default_factory=AddressGuard)
-    """Where this server may connect when someone else chose the address."""
+    """Where notifications may go."""
+    store_guard: AddressGuard = field(default_factory=lambda: AddressGuard(setting=STORE_ALLOW))
+    """Where the console may fetch output from. Any customer's agent can choose that address."""
     sender: Sender = field(default_factory=Sender)
     rate_limiter: RateLimiter = field(default_factory=RateLimiter)
     poll_times: PollTimes = field(default_factory=PollTimes)

@@ -1,11 +1,12 @@
 """Asking several customers at once. Each gets an ordinary command, and all have one name.
 
 The name makes a retry safe: an install that already has this very request under that name keeps
-it, and the vendor gets a further link.
+it, and the vendor gets a further link. That ends an hour after it was made, if it is over by then.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from datetime import timedelta
 
 from sqlalchemy import select
 from sqlalchemy.orm import undefer
@@ -24,6 +25,9 @@ from keyturn.server.fleet import appliances
 # In one transaction. Their agents' calls wait for it, and on SQLite so does every other write.
 _INSTALLS_AT_ONCE = 50
 
+# Later than this, the vendor wants a new run, and must not take the old one's output for it.
+_RETRY_WINDOW = timedelta(hours=1)
+
 _Result = AskedCommand | NotAsked
 
 
@@ -39,15 +43,24 @@ async def ask(
     asking = _Asking(new.app_name, new.name, draft, public_url)
     customers = list(dict.fromkeys(new.customer_names))
     results: dict[str, _Result] = {}
-    for first in range(0, len(customers), _INSTALLS_AT_ONCE):
-        batch = customers[first : first + _INSTALLS_AT_ONCE]
-        results |= await database.write(asking.ask_those_not_busy, batch)
+    try:
+        for first in range(0, len(customers), _INSTALLS_AT_ONCE):
+            batch = customers[first : first + _INSTALLS_AT_ONCE]
+            results |= await database.write(asking.ask_those_not_busy, batch)
+    except Unavailable as error:
+        if not results:
+            raise
+        # Those who were asked must still get their links.
+        rest = (customer for customer in customers if customer not in results)
+        results |= {customer: _in_doubt(customer, error) for customer in rest}
     for customer in customers:
         if customer not in results:
             try:
                 results[customer] = await database.write(asking.wait_and_ask, customer)
-            except (NotFound, Unavailable) as error:
+            except NotFound as error:
                 results[customer] = NotAsked(customer_name=customer, reason=str(error))
+            except Unavailable as error:
+                results[customer] = _in_doubt(customer, error)
     in_order = [results[customer] for customer in customers]
     return AskedCommands(
         commands=[each for each in in_order if isinstance(each, AskedCommand)],
@@ -109,10 +122,16 @@ class _Asking:
     def _repeated(self, tx: Transaction, install: InstallRow, command: CommandRow) -> CommandRow:
         """Return an earlier command, if this is a retry of it. Raises Refused if it is not."""
         is_withdrawn = command.state in ("Cancelled", "Expired")
-        if is_withdrawn or not self.draft.asks_the_same_as(Command.from_json(command.request)):
+        is_long_over = command.closed and tx.now - command.created_at > _RETRY_WINDOW
+        is_the_same = self.draft.asks_the_same_as(Command.from_json(command.request))
+        if is_withdrawn or is_long_over or not is_the_same:
             raise submit.name_taken(install, self.name)
         links.check_room(tx, command)
         return command
+
+
+def _in_doubt(customer: str, error: Unavailable) -> NotAsked:
+    return NotAsked(customer_name=customer, reason=str(error), may_be_asked=True)
 
 
 def _current_appliances(tx: Transaction, ids: Sequence[str]) -> dict[str, tuple[ApplianceRow, int]]:

@@ -151,6 +151,8 @@ def revise(tx: Transaction, command: CommandRow) -> None:
 
 def offer(tx: Transaction, command: CommandRow, *, closed: bool = False) -> None:
     """Put the command, open or closed, into the agent's next poll, and tell the vendor too."""
+    # No agent polls for a retired install, so nothing of it is opened again.
+    closed = closed or command.install.retired_at is not None
     if command.closed and not closed:
         command.verdict = None
     command.change = _next_change(tx, command.install)

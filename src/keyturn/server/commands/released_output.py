@@ -85,6 +85,8 @@ def want(tx: Transaction, cmd_id: str, *, has_blobs: bool, read_only: bool) -> C
         raise _unreleased(command)
     if has_blobs:
         return command
+    if command.install.retired_at:
+        raise Refused(f"{command.install_id} is retired, so its agent cannot be asked for output.")
     if command.closed:
         lifecycle.check_room(command.install_id, lifecycle.count_open(tx, command.appliance))
     if reopens:

@@ -106,7 +106,9 @@ def warnings(tx: Transaction, appliance: ApplianceRow, script: str) -> Iterator[
     if since := appliances.silent_since(appliance, tx.now):
         yield waits.silence_in_words(since)
     if status and not status.pins:
-        yield waits.NO_KEY_PINNED
+        # An agent that has read its vault reports its quorum too.
+        doubt = "" if status.quorum else " It reports the same while it cannot read its vault."
+        yield waits.NO_KEY_PINNED + doubt
 
 
 def _add(

@@ -148,6 +148,9 @@ def _is_with_the_agent(facts: _Facts) -> bool:
 
 
 def _reasons(facts: _Facts) -> Iterator[str]:
+    if facts.verdict and facts.verdict.code in _NEEDS_A_NEW_COMMAND:
+        yield in_words(facts.verdict.code)
+        return
     if facts.silent_since:
         yield silence_in_words(facts.silent_since)
     if facts.command.state == "Executing":

@@ -46,6 +46,8 @@ def state(command: CommandView) -> Tag:
     """Return the tag for how far a command has got."""
     if command.state == "AwaitingRelease" and command.closed:
         return Tag("Not released", "plain")
+    if command.state == "Executing" and command.closed:
+        return Tag("Result unknown", "plain")
     if command.state == "Executing" and command.cancel:
         return Tag("Asked to stop", "warn")
     return STATES[command.state]

@@ -136,7 +136,8 @@ async def _from_bucket(services: Services, released: ReleasedBlob) -> AsyncGener
     url = getattr(links, released.stream) if links else released.blob.url
     failure = f"cannot fetch {released.stream} from the customer's store"
     try:
-        async with outbound.request(services.guard, "GET", url, seconds=_SILENCE_SECONDS) as reply:
+        guard = services.store_guard
+        async with outbound.request(guard, "GET", url, seconds=_SILENCE_SECONDS) as reply:
             if reply.status_code != 200:
                 raise Unavailable(f"it answered {reply.status_code}, so the link may have lapsed.")
             async for chunk in reply.aiter_raw():

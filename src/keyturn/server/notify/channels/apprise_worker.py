@@ -73,17 +73,22 @@ class _Watch(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         """Look for a status or a known cause in one line of the log."""
         line = record.getMessage()
+        # Other lines quote the message, in which a name could pose as a status.
+        if record.levelno < logging.WARNING and not line.startswith("Socket Exception"):
+            return
         if match := _STATUS.search(line):
             self._status = match[1] or match[2]
         self._cause = next((said for sign, said in _CAUSES.items() if sign in line), self._cause)
 
     def failure(self) -> Outcome:
         """Return the best account of why the job failed."""
+        if self._refusal:
+            return Outcome(False, self._refusal)
         if self._status and self._status.startswith("2"):
             return Outcome(False, f"the target answered {self._status}, but did not confirm it.")
         if self._status:
             return Outcome(False, f"the target answered {self._status}.", self._status == "410")
-        return Outcome(False, self._refusal or self._cause)
+        return Outcome(False, self._cause)
 
 
 def main() -> None:
@@ -129,6 +134,9 @@ def _service(url: str) -> Any:
     service: Any = None
     if parts:
         urls.check_options(scheme, parts["qsd"])
+        # A bare / in a password would turn the rest of it into a recipient, which lists show.
+        if scheme in _MAIL and (parts.get("fullpath") or "/") != "/":
+            raise BadInput("give the recipient as ?to=ADDRESS, and write / in a password as %2F.")
         asset = apprise.AppriseAsset(
             app_id="Keyturn",
             app_desc="Keyturn",
