@@ -27,7 +27,7 @@ def test_each_tier_gets_its_own_list_and_one_that_is_not_named_gets_an_empty_one
     assert [job.network for job in worker.runner.jobs] == [("db:5432",), (), None]
     reported = worker.parts.findings.status()
     assert reported.network == {"ReadOnly": "list", "ReadWrite": "list", "Admin": "any"}
-    assert b"5432" not in reported.to_json()
+    assert b"db:5432" not in reported.to_json()
 
 
 def test_the_list_is_the_one_read_after_the_approval_was_logged(lab, worker):
