@@ -66,9 +66,8 @@ def waits_on(command: CommandView) -> str:
 
 def is_pending(command: CommandView) -> bool:
     """Return whether waiting could still lead to a release."""
-    return command.state in _PENDING and not (
-        can_never_be_released(command) or why_it_ended(command)
-    )
+    is_over = can_never_be_released(command) or why_it_ended(command)
+    return command.state in _PENDING and not is_over
 
 
 def changes(

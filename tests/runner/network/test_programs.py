@@ -2,6 +2,7 @@
 
 import struct
 
+from keyturn.ops.template_files import BUILTIN
 from tests.support.loopback import private_tls
 from tests.support.namespace import loopback_only
 from tests.support.network_lab import EVIL, GOOD, NOT_LISTED, Lab, web
@@ -33,6 +34,15 @@ def serve_web(lab, folder, body="hello"):
     for address in (GOOD, EVIL, "127.0.0.1"):
         lab.listen((address, 443), web(body, tls))
         lab.listen((address, 80), web(body))
+
+
+@loopback_only
+def test_the_built_in_probe_works_under_a_list():
+    script = (BUILTIN / "http-probe.sh").read_text()
+    with Lab() as lab:
+        lab.listen((GOOD, 80), web())
+        assert "status 200" in lab.run(script, LIST, env={"VAR_URL": "http://good.test/"}).out
+        assert NOT_LISTED in lab.run(script, LIST, env={"VAR_URL": "http://evil.test/"}).err
 
 
 URLS = ["https://good.test", "http://good.test", "https://127.0.0.1"]

@@ -128,8 +128,8 @@ def test_asking_all_twice_asks_each_once(plane, visitor, app, probe):
     assert sorted(logged) == sorted((each["cmdId"], "on-call") for each in commands)
     assert "already had" not in words_of(first)
     assert "2 customers already had this request" in words_of(again)
-    for reply in (first, again):
-        assert re.search("Asked 2 customers.*Not asked 1 new.*not registered", words_of(reply))
+    for reply, heading in ((first, "Asked 2 customers"), (again, "Already asked")):
+        assert re.search(f"{heading}.*Not asked 1 new.*not registered", words_of(reply))
         assert waits.NO_KEY_PINNED.replace("`", "") in words_of(reply)
         link = re.search(f'id="link-{ready.id}"[^>]*>(.*?)<', reply.text)[1]
         request = plane.http.get(f"{link}/request").json()
