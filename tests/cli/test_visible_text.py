@@ -40,7 +40,7 @@ def test_the_vendors_commands(ops, site, tmp_path):
     quoted = json.dumps(TRICK)
     block = f"# /// keyturn\n# description = {quoted}\n# variables.X.default = {quoted}\n# ///\n"
     (tmp_path / "odd.sh").write_text(block + TRICK)
-    ops("template", "import", "--app-name", "shop", tmp_path)
+    ops("template", "import", "--app-name", "shop", tmp_path, "--no-syntax-check")
     assert times_shown(ops("template", "list", "--app-name", "shop")) == 1
     assert times_shown(ops("template", "show", "--app-name", "shop", "--template", "odd")) == 3
 

@@ -10,13 +10,14 @@ from urllib.parse import parse_qsl, urlsplit
 
 import pytest
 
-from keyturn.ops.template_files import BUILTIN, read_all
+from keyturn.ops.importing.batch import Options, read_batch
+from keyturn.ops.template_files import BUILTIN
 from keyturn.protocol.encoding import Malformed
 from keyturn.protocol.request import check_value
 from tests.support.loopback import serving
 from tests.support.processes import program
 
-TEMPLATES = {template.name: template for template in read_all([BUILTIN])}
+TEMPLATES = {template.name: template for template in read_batch([BUILTIN], Options()).templates}
 GOOD = {
     "MOUNT": "/var/lib/app_1",
     "SORT": "rss",

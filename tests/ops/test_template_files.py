@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from keyturn.errors import BadInput
-from keyturn.ops.template_files import read, read_all
+from keyturn.ops.importing.batch import Options, read_batch
 from tests.support import parties
 
 SCRIPT = """\
@@ -26,6 +26,15 @@ SCRIPT = """\
 # ///
 echo "${VAR_LINES:-10}"
 """
+
+
+def read_all(paths):
+    return read_batch(paths, Options()).templates
+
+
+def read(path):
+    (template,) = read_all([path])
+    return template
 
 
 def with_block(*lines):
@@ -76,7 +85,7 @@ def test_the_example_in_the_docs_imports_and_runs_by_itself(tmp_path):
 @pytest.mark.parametrize(
     ("data", "cause"),
     [
-        ("", "no line '# /// keyturn'"),
+        ("", "it is empty"),
         ("true\n" + with_block(), "no line '# /// keyturn'"),
         ("# /// keyturn\ntrue\n# ///\n", "has no end"),
         ("#!/bin/bash\n" + with_block("", "tier = Admin"), "not TOML: Invalid value (at line 4"),

@@ -4,16 +4,15 @@ import json
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
-from pathlib import Path
-from unittest import mock
+from pathlib import PurePosixPath
 
-from keyturn import files
 from keyturn.agent.identity import read_identity
 from keyturn.agent.uplink.control_plane import read_reply
 from keyturn.audit import verify_bytes
 from keyturn.audit.states import claimed_type
 from keyturn.errors import BadInput
-from keyturn.ops import template_files
+from keyturn.ops.importing.conversion import convert
+from keyturn.ops.importing.sources import SourceFile
 from keyturn.protocol import wire
 from keyturn.protocol.encoding import Malformed
 from keyturn.protocol.envelope import Envelope, open_consent
@@ -100,8 +99,8 @@ def payloads(data):
 
 
 def template(data):
-    with mock.patch.object(files, "read_given", return_value=data):
-        template_files.read(Path("probe.sh")).sha256()
+    file = SourceFile("probe.sh", PurePosixPath("probe.sh"), lambda: data)
+    convert(file, "ReadOnly", check_syntax=False).template.sha256()
 
 
 def reply(data):

@@ -1,28 +1,27 @@
-"""Template files: bash that runs by itself, with TOML in a leading comment block."""
+"""The format of a template file: a script that runs by itself, with TOML in a leading comment."""
 
 import re
 import tomllib
-from collections.abc import Iterable
 from itertools import takewhile
 from pathlib import Path
 
 from pydantic import ConfigDict, Field, field_validator
 
-from keyturn import files
 from keyturn.errors import BadInput
 from keyturn.ops import parsing
 from keyturn.protocol import limits, patterns
 from keyturn.protocol.encoding import Malformed
 from keyturn.protocol.model import Message, VariableName
 from keyturn.protocol.request import AD_HOC, TIERS, Template, Tier, Variable, check_value
-from keyturn.protocol.vendor import IMPORT_TEMPLATES, TEMPLATE_NAME
+from keyturn.protocol.vendor import TEMPLATE_NAME
 from keyturn.text import decode, same_word
 
 OPENING, CLOSING = "# /// keyturn", "# ///"
-SUFFIXES = (".sh", ".bash")
 BUILTIN = Path(__file__).with_name("templates")
 # The rest of a request's room is for its ids, reason and values.
 TEMPLATE_BYTES = limits.REQUEST_BYTES - 4 * limits.KIB
+# UTF-16 takes up to twice the room.
+FILE_BYTES = 2 * TEMPLATE_BYTES
 
 
 class _Table(Message):
@@ -59,52 +58,8 @@ class _Header(_Table):
         return str(given) if printable else ""
 
 
-def read_all(paths: Iterable[Path]) -> list[Template]:
-    """Read template files and folders. If any file is faulty, the error names each that is."""
-    found: dict[str, tuple[Path, Template]] = {}
-    problems = []
-    for path in dict.fromkeys(file for given in paths for file in _files_at(given)):
-        try:
-            template = read(path)
-        except BadInput as error:
-            problems.append(str(error))
-            continue
-        first, _ = found.setdefault(template.name, (path, template))
-        if first != path:
-            problems.append(f"{path}: {first} is also named {template.name}. Rename one.")
-    if len(found) > IMPORT_TEMPLATES:
-        problems.append(f"one import takes at most {IMPORT_TEMPLATES} templates. Split them up.")
-    if problems:
-        raise BadInput(" ".join([*problems, "Nothing was imported."]))
-    return [template for _, template in found.values()]
-
-
-def read(path: Path) -> Template:
-    """Read one template file. Raises BadInput, with the path and the cause."""
-    # UTF-16 takes up to twice the room.
-    data = files.read_given(path, 2 * TEMPLATE_BYTES)
-    try:
-        return _template(_plain_text(data), path.stem)
-    except Malformed as error:
-        raise BadInput(f"{path}: {error}.") from None
-    except BadInput as error:
-        raise BadInput(f"{path}: {error}") from None
-
-
-def _files_at(path: Path) -> list[Path]:
-    try:
-        if not path.is_dir():
-            return [path]
-        scripts = [file for file in path.iterdir() if file.suffix.lower() in SUFFIXES]
-        found = sorted(file for file in scripts if not file.name.startswith("."))
-    except OSError as error:
-        raise BadInput(f"cannot read {path}: {error.strerror}. Check the path.") from None
-    if not found:
-        raise BadInput(f"{path} holds no .sh or .bash file. Name the folder that does.")
-    return found
-
-
-def _plain_text(data: bytes) -> str:
+def plain_text(data: bytes) -> str:
+    """Decode a file into text with line feeds. Raises BadInput."""
     try:
         text = decode(data).lstrip("\ufeff")
     except UnicodeDecodeError as error:
@@ -116,9 +71,24 @@ def _plain_text(data: bytes) -> str:
     return re.sub("(?<!\r)\r+\n", "\n", text) if "\n" in text else text.replace("\r", "\n")
 
 
-def _template(body: str, stem: str) -> Template:
-    header = _header(body)
-    name = stem if header.name is None else header.name
+def has_block(script: str) -> bool:
+    """Say whether a script's leading comments open a block."""
+    return OPENING in _leading_comments(script)
+
+
+def parse(body: str, default_name: str, *, block_from: str | None = None) -> Template:
+    """Make a script into a template. Raises BadInput, with the cause.
+
+    The block is the script's own, unless `block_from` is another text that holds one.
+    """
+    try:
+        return _template(body, default_name, _header(block_from or body))
+    except Malformed as error:
+        raise BadInput(f"{error}.") from None
+
+
+def _template(body: str, default_name: str, header: _Header) -> Template:
+    name = default_name if header.name is None else header.name
     if name == AD_HOC or not re.fullmatch(TEMPLATE_NAME, name):
         raise BadInput(
             f"a template's name is up to 64 letters, digits, dots, dashes and underscores, and not "
@@ -151,8 +121,7 @@ def _header(body: str) -> _Header:
 
 def _block(body: str) -> str:
     """Return the block's TOML, padded so that errors give the file's own line numbers."""
-    lines = (line.strip() for line in body.split("\n"))
-    comments = list(takewhile(lambda line: not line or line.startswith("#"), lines))
+    comments = _leading_comments(body)
     if OPENING not in comments:
         raise BadInput(f"its leading comments have no line '{OPENING}'. Add the block there.")
     start = comments.index(OPENING) + 1
@@ -160,6 +129,11 @@ def _block(body: str) -> str:
         raise BadInput(f"its block has no end. Put a line '{CLOSING}' before the first command.")
     inside = comments[start : comments.index(CLOSING, start)]
     return "\n" * start + "".join(line[1:].removeprefix(" ") + "\n" for line in inside)
+
+
+def _leading_comments(script: str) -> list[str]:
+    lines = (line.strip() for line in script.split("\n"))
+    return list(takewhile(lambda line: not line or line.startswith("#"), lines))
 
 
 def _check_variable(name: str, variable: Variable) -> None:

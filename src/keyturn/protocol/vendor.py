@@ -215,6 +215,8 @@ class GrantView(Message):
     max_runs: Count
     expires_at: Time
     signer: Fingerprint
+    runs_left: Count | None = None
+    """By the agent's log, as far as the control plane has it. An older one does not say."""
 
 
 class TemplateDetail(TemplateVersion):

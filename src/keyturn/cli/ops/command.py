@@ -1,6 +1,5 @@
 """`keyturn ops command`."""
 
-from enum import StrEnum
 from functools import partial
 from pathlib import Path
 from typing import Annotated
@@ -21,25 +20,8 @@ from keyturn.cli.console import (
 from keyturn.cli.ops import command_status, options, streams
 from keyturn.cli.ops.connect import Connect, connected
 from keyturn.errors import BadInput
-from keyturn.text import same_word
 
 app = group("Ask a customer to run something, and get its output.")
-
-
-class Permissions(StrEnum):
-    """The values of `--permissions`, which are the protocol's tiers."""
-
-    READ_ONLY = "ReadOnly"
-    READ_WRITE = "ReadWrite"
-    ADMIN = "Admin"
-
-
-def _permissions(text: str) -> Permissions:
-    """Parse a tier in any case, with or without a separator, such as `read-only`."""
-    tier = same_word(text, Permissions)
-    if tier is None:
-        raise typer.BadParameter(f"give one of {', '.join(Permissions)}.")
-    return tier
 
 
 @app.command()
@@ -59,9 +41,9 @@ def create(
         typer.Option("--vars", metavar="A=1,B=2", help=r"Values. Can be repeated. \, is a comma."),
     ] = None,
     permissions: Annotated[
-        Permissions | None,
+        options.Permissions | None,
         typer.Option(
-            parser=_permissions,
+            parser=options.read_tier,
             metavar="TIER",
             help="The tier of a --command: ReadOnly (the default), ReadWrite or Admin.",
         ),

@@ -2,12 +2,14 @@
 
 import re
 from datetime import timedelta
+from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from keyturn.errors import BadInput
+from keyturn.text import same_word
 
 APP_VARIABLE = "KEYTURN_APP_NAME"
 
@@ -31,6 +33,22 @@ AnyCommandOption = Annotated[str | None, _COMMAND]
 TargetOption = Annotated[
     Path | None, typer.Option(metavar="PATH", help="Write it here, not to standard output.")
 ]
+
+
+class Permissions(StrEnum):
+    """The values of `--permissions` and `--tier`, which are the protocol's tiers."""
+
+    READ_ONLY = "ReadOnly"
+    READ_WRITE = "ReadWrite"
+    ADMIN = "Admin"
+
+
+def read_tier(text: str) -> Permissions:
+    """Parse a tier in any case, with or without a separator, such as `read-only`."""
+    tier = same_word(text, Permissions)
+    if tier is None:
+        raise typer.BadParameter(f"give one of {', '.join(Permissions)}.")
+    return tier
 
 
 def means_several(customer_names: list[str] | None, all_customers: bool) -> bool:

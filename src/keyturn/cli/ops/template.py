@@ -1,17 +1,16 @@
 """`keyturn ops template`."""
 
 from collections.abc import Iterator
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from keyturn.cli.console import Format, OutputOption, group, say, say_block, say_json, say_table
-from keyturn.cli.ops import options
+from keyturn.cli.ops import import_report, options
 from keyturn.cli.ops.connect import Connect, connected
 from keyturn.cli.ops.new_app import noting_a_new_app
+from keyturn.cli.ops.options import Permissions, read_tier
 from keyturn.cli.tables import say_list
-from keyturn.errors import BadInput
 
 if TYPE_CHECKING:
     from keyturn.protocol.vendor import TemplateDetail
@@ -26,25 +25,63 @@ _COLUMNS = {"TEMPLATE": "name", "VERSION": "version", "TIER": "tier"}
 def import_templates(
     connect: Connect,
     app_name: options.AppOption,
-    paths: Annotated[
-        list[Path] | None, typer.Argument(metavar="PATH...", help="Files, or folders of .sh files.")
+    sources: Annotated[
+        list[str] | None,
+        typer.Argument(
+            metavar="SOURCE...",
+            help="Scripts, *.tensor9.tf files, folders of them, or git+URL[@REF][#FOLDER].",
+        ),
     ] = None,
-    file: Annotated[list[Path] | None, typer.Option(metavar="PATH", help="Same as PATH.")] = None,
+    file: Annotated[list[str] | None, typer.Option(metavar="PATH", help="Same as SOURCE.")] = None,
     builtin: Annotated[
         bool, typer.Option("--builtin", help="Import the templates that come with Keyturn.")
     ] = False,
+    tier: Annotated[
+        Permissions | None,
+        typer.Option(
+            "--tier",
+            parser=read_tier,
+            metavar="TIER",
+            help="The tier of each file that has no block: ReadOnly, ReadWrite or Admin.",
+        ),
+    ] = None,
+    recursive: Annotated[
+        bool, typer.Option("--recursive", help="Take subfolders in every case, as --tier does.")
+    ] = False,
+    dry_run: Annotated[
+        bool,
+        typer.Option("--dry-run", help="Only show the differences, and the grants that would end."),
+    ] = False,
+    skip_unsupported: Annotated[
+        bool, typer.Option("--skip-unsupported", help="Import the rest if some files cannot be.")
+    ] = False,
+    no_syntax_check: Annotated[
+        bool, typer.Option("--no-syntax-check", help="Import a script that does not parse here.")
+    ] = False,
     output: OutputOption = Format.TEXT,
 ) -> None:
-    """Import template files: all of them, or none if one is faulty."""
-    from keyturn.ops.template_files import BUILTIN, read_all
+    """Import templates: all of them, or none if one is faulty."""
+    from keyturn.ops.importing.batch import Options, read_batch
+    from keyturn.ops.importing.changes import compare
+    from keyturn.ops.template_files import BUILTIN
 
-    templates = read_all([*(paths or []), *(file or []), *([BUILTIN] if builtin else [])])
-    if not templates:
-        raise BadInput("there is nothing to import. Name a file or a folder, or pass --builtin.")
     client = connect()
+    batch = read_batch(
+        [*(sources or []), *(file or []), *([str(BUILTIN)] if builtin else [])],
+        Options(
+            tier=tier.value if tier else None,
+            recursive=recursive,
+            skip_unsupported=skip_unsupported,
+            check_syntax=not no_syntax_check,
+            allow_http=client.allow_http,
+        ),
+    )
     with noting_a_new_app(client, app_name):
-        imported = client.import_templates(app_name=app_name, templates=templates)
-    say_list("templates", imported, _COLUMNS | {"CHANGED": "changed"}, output)
+        changes = compare(client, app_name, batch.templates)
+        imported = None
+        if not dry_run:
+            imported = client.import_templates(app_name=app_name, templates=batch.templates)
+    import_report.say_report(batch, changes, imported, output)
 
 
 @app.command("list")

@@ -22,7 +22,7 @@ from keyturn.protocol.vendor import (
     TemplateVersion,
 )
 from keyturn.server.db.database import Transaction
-from keyturn.server.db.schema import ApplianceRow, ConsentRow, InstallRow, TemplateRow
+from keyturn.server.db.schema import ApplianceRow, ConsentRow, GrantRunRow, InstallRow, TemplateRow
 from keyturn.server.errors import NotFound
 from keyturn.server.fleet import strangers
 from keyturn.server.names import check_name, plain
@@ -151,11 +151,17 @@ def _unknown(app_name: str, name: str) -> NotFound:
 
 def _grants(tx: Transaction, app_name: str, name: str) -> list[GrantView]:
     newest = sorted(_customers_grant_rows(tx, app_name, name))[-_GRANTS_SHOWN:]
-    query = select(ConsentRow.envelope).where(ConsentRow.id.in_(newest))
-    envelopes = tx.scalars(query.order_by(ConsentRow.id.desc()))
-    # Each was verified before it was kept. A thousand signatures would delay every other call.
-    grants = (PreApproval.from_json(Envelope.from_json(one).payload) for one in envelopes)
-    return [GrantView.from_value(grant.model_dump()) for grant in grants]
+    runs = select(func.count(GrantRunRow.seq)).where(
+        GrantRunRow.appliance == ConsentRow.appliance, GrantRunRow.grant_id == ConsentRow.grant_id
+    )
+    query = select(ConsentRow.envelope, runs.scalar_subquery()).where(ConsentRow.id.in_(newest))
+    views = []
+    for envelope, used in tx.execute(query.order_by(ConsentRow.id.desc())):
+        # It was verified before it was kept. A thousand signatures would delay every other call.
+        grant = PreApproval.from_json(Envelope.from_json(envelope).payload)
+        left = max(0, grant.max_runs - used)
+        views.append(GrantView.from_value(grant.model_dump() | {"runsLeft": left}))
+    return views
 
 
 def _customers_grant_rows(tx: Transaction, app_name: str, name: str) -> set[int]:
