@@ -78,7 +78,7 @@ image-test: image
 
 # Needs uv. The lock files hold names, versions and hashes, and no URL.
 lock:
-	$(LOCK) pyproject.toml --extra postgres -o requirements.txt
+	$(LOCK) pyproject.toml --all-extras -o requirements.txt
 	$(LOCK) --group build -c requirements.txt -o requirements-build.txt
 	$(LOCK) --group dev -c requirements.txt -c requirements-build.txt -o requirements-dev.txt
 	$(LOCK) --group aws -o .ci/aws-requirements.txt
