@@ -15,3 +15,11 @@ class Translation:
 
 class Untranslatable(BadInput):
     """A Terraform file has no faithful translation. Names the file, the line and the construct."""
+
+
+class Unsupported(Exception):
+    """Why a line cannot be translated. `translate` adds the file's name."""
+
+    def __init__(self, line: int, cause: str) -> None:
+        super().__init__(f"line {line}: {cause}")
+        self.cause = cause

@@ -1,0 +1,228 @@
+"""What programs do with their arguments, and so what a value in one must not hold.
+
+A command is a list of words with their quotes removed. In a word, a mark stands for each value,
+and COMPUTED for whatever the shell works out as it runs.
+"""
+
+import re
+import string
+from dataclasses import dataclass
+
+from keyturn.ops.terraform.regex import DIGITS, EVERY
+
+RESERVED = "KEYTURN0"
+MARK = re.compile(f"{RESERVED}VALUE([0-9]+)X")
+COMPUTED = f"{RESERVED}COMPUTED"
+HARMLESS = frozenset(string.ascii_letters + string.digits + "_./:@-")
+
+SHELLS = frozenset({"sh", "bash", "dash", "ash", "ksh", "zsh"})
+PRINTERS = frozenset({"echo", "printf"})
+
+
+def _names(text: str) -> frozenset[str]:
+    return frozenset(text.split())
+
+
+# These run no argument that has no leading dash. kubectl's exceptions are in `_ends_in_command`.
+_TAKE_TEXT = PRINTERS | _names(
+    "basename cat cut date df dirname du grep head journalctl kubectl log ls lsof ps readlink "
+    "realpath stat tail tctl tr wc"
+)
+# These run an argument, a file or their input, or let the shell evaluate a name.
+_RUN_CODE = SHELLS | _names(
+    ". alias at awk builtin busybox chroot chrt command coproc declare deno docker doas enable env "
+    "eval exec expect flock gawk gdb getopts ionice jq let local lua make mapfile mawk mongo "
+    "mongosh mysql nice node nodejs nohup npx nsenter osascript parallel perl php podman psql "
+    "pwsh python read readarray redis-cli ruby runuser script sed setpriv setsid source sqlite3 "
+    "ssh stdbuf strace su sudo systemd-run taskset tclsh test time timeout trap unset unshare "
+    "wait watch xargs yq"
+)
+_WRAPPERS = _names("busybox command doas env exec nice nohup setsid sudo time")
+_CODE_OPTION = re.compile(r"-[ce]|--?(command|commands|eval|exec|execdir|execute|ok|script)")
+# The options that may come before a small program, and how many words follow each.
+_OPTIONS = {
+    "awk": {"-v": 1, "-F": 1},
+    "sed": dict.fromkeys(("-n", "-E", "-r", "-e"), 0),
+    "jq": dict.fromkeys(("-r", "-c", "-e", "-n", "-s", "-S"), 0) | {"--arg": 2},
+}
+_SED_FIELD = r"(?:[^/\\\n]|\\.)*"
+_SIMPLE_SED = re.compile(rf"s/{_SED_FIELD}/{_SED_FIELD}/[gIp]*|/{_SED_FIELD}/[pd]|[0-9,$]+[pdq]")
+_AWK_RUNS = re.compile(r"system|getline|@|(?<!\|)\|(?!\|)")
+_OUTSIDE_STRINGS = r'(?:[^"/#\\]|"[^"\\]*")*'
+_IN_STRING = re.compile(rf'{_OUTSIDE_STRINGS}"[^"\\]*')
+_IN_AWK_PATTERN = re.compile(rf"(?:{_OUTSIDE_STRINGS}[~(|&!,{{;])? */[^/\\\[]*")
+
+
+class WouldRun(Exception):
+    """Text in this place could be run. The message says which place it is."""
+
+
+@dataclass(frozen=True)
+class Need:
+    """What a value must be like to stay text in one place, and what becomes of it there."""
+
+    characters: frozenset[str] = EVERY
+    not_first: frozenset[str] = frozenset()
+    not_empty: bool = False
+    no_way_up: bool = False
+    no_file_url: bool = False
+    spells_option: bool = False
+    """It is part of an option's name."""
+    printed: bool = False
+    """It may come out on standard output as it is."""
+    passed_on: bool = False
+    """It goes where it is not followed: into a shell variable, a pipe or a file."""
+
+    def __or__(self, other: "Need") -> "Need":
+        """Return what both ask for."""
+        joined = {name: value | getattr(other, name) for name, value in vars(self).items()}
+        return Need(**joined | {"characters": self.characters & other.characters})
+
+
+ONLY_HARMLESS = Need(HARMLESS)
+ONLY_DIGITS = Need(DIGITS, not_empty=True)
+
+
+def name(word: str) -> str:
+    """Return the program that a word names, without its folder or its version."""
+    base = word.rpartition("/")[2]
+    unversioned = base.rstrip("0123456789.")
+    return unversioned if unversioned in _RUN_CODE else base
+
+
+def split(words: list[str]) -> list[list[str]]:
+    """Split `sudo tail x` or `kubectl exec p -- tail x` into the commands that run each other."""
+    commands = []
+    while words:
+        end = _start_of_inner_command(words) or len(words)
+        commands.append(words[:end])
+        words = words[end:]
+    return commands
+
+
+def _start_of_inner_command(words: list[str]) -> int | None:
+    program = name(words[0])
+    if program == "kubectl":
+        return words.index("--") + 1 if "--" in words else None
+    if program in _WRAPPERS or program == "timeout":
+        start = 2 if program == "timeout" else 1
+        is_plain = all(not word.startswith("-") and "=" not in word for word in words[: start + 1])
+        return start if is_plain and len(words) > start else None
+    if program in _TAKE_TEXT | _RUN_CODE or COMPUTED in program:
+        return None
+    # An unknown program may be a wrapper too.
+    named = (i for i, word in enumerate(words) if word != "." and name(word) in _RUN_CODE)
+    return next(named, None) if program != "aws" else None
+
+
+def shell_script(words: list[str]) -> str | None:
+    """Return the script of `sh -c SCRIPT`."""
+    is_inline = name(words[0]) in SHELLS and len(words) > 2 and re.fullmatch("-[elux]*c", words[1])
+    return words[2] if is_inline and not words[2].startswith(("-", "+")) else None
+
+
+def runs_computed_text(words: list[str]) -> bool:
+    """Say whether a command may run text that the template does not spell out."""
+    program = name(words[0])
+    if COMPUTED in words[0] or ("/" in words[0] and not words[0].startswith(("/bin/", "/usr/"))):
+        return True
+    if any(re.match(f"-[^= ]*{COMPUTED}", word) for word in words):
+        return True
+    if program in _OPTIONS:
+        return _index_of_small_program(words) is None
+    if program in _WRAPPERS or program == "timeout":
+        return any(word.startswith("-") or "=" in word for word in words)
+    return program in _RUN_CODE - {"read"}
+
+
+def need(words: list[str], mark: str) -> Need:
+    """Return what a command needs of the value in one of its arguments. Raises WouldRun."""
+    program = name(words[0])
+    index = next(index for index, word in enumerate(words) if mark in word)
+    before, _, after = words[index].partition(mark)
+    if program in _OPTIONS:
+        return _in_small_program(words, index, before)
+    if program in _RUN_CODE or COMPUTED in words[0] or _ends_in_command(words):
+        raise WouldRun(f"an argument of {_shown(words[0])}")
+    found = in_word(before)
+    if program in PRINTERS:
+        return _in_printer(words, index) | Need(not_first=found.not_first)
+    if program in _TAKE_TEXT:
+        # Beside quotes, spaces or brackets, it is inside some language, such as JSON or a query.
+        is_alone = set(MARK.sub("", before + after)) <= HARMLESS | {"="}
+        return found if is_alone else found | ONLY_HARMLESS
+    if any(_CODE_OPTION.fullmatch(word.partition("=")[0]) for word in words[: index + 1]):
+        raise WouldRun(f"an argument of {_shown(words[0])}, after an option that may take code")
+    # curl reads the file @NAME, and aws the file file://NAME.
+    return found | Need(HARMLESS, frozenset("@"), no_file_url=program == "aws")
+
+
+def in_word(before: str) -> Need:
+    """Return what any program needs of a value that follows this text in its word."""
+    fixed = MARK.sub("", before).replace(COMPUTED, "")
+    return Need(
+        not_first=frozenset("" if fixed else "-"),
+        no_way_up="/" in fixed or COMPUTED in before,
+        spells_option=re.fullmatch(r"-[^= ]*", fixed) is not None,
+    )
+
+
+def _ends_in_command(words: list[str]) -> bool:
+    """Say whether kubectl takes a command from among its other arguments."""
+    starts_one = name(words[0]) == "kubectl" and {"exec", "run", "debug"} & set(words)
+    return bool(starts_one) and words[-1] != "--"
+
+
+def _in_printer(words: list[str], index: int) -> Need:
+    if name(words[0]) == "printf":
+        format_index = 2 if words[1] == "--" else 1
+        if words[1] != "--" and words[1].startswith("-"):
+            raise WouldRun("an argument of printf with an option")
+        if index == format_index or re.search("%[^s%]", words[format_index]):
+            return Need(HARMLESS, printed=True)
+    elif re.fullmatch("-[neE]*e[neE]*", words[1]):
+        return Need(HARMLESS, printed=True)
+    return Need(printed=True)
+
+
+def _index_of_small_program(words: list[str]) -> int | None:
+    """Return which word is the program of awk, sed or jq, if it is fixed and starts no other."""
+    program = name(words[0])
+    index = 1
+    while index < len(words) and words[index] in _OPTIONS[program]:
+        index += 1 + _OPTIONS[program][words[index]]
+    if index >= len(words) or any(word.startswith("-") for word in words[index:]):
+        return None
+    text = words[index]
+    if program == "sed":
+        is_simple = _SIMPLE_SED.fullmatch(text) is not None
+    else:
+        is_simple = not re.search(_AWK_RUNS if program == "awk" else "import|include|env", text)
+    return index if is_simple and COMPUTED not in text else None
+
+
+def _in_small_program(words: list[str], index: int, before: str) -> Need:
+    program = name(words[0])
+    program_index = _index_of_small_program(words)
+    inside = Need(HARMLESS, printed=True)
+    if program_index is None:
+        raise WouldRun(f"an argument of {program}, whose options or program are not understood")
+    if index > program_index:
+        return inside | in_word(before)
+    if index < program_index:
+        if words[index - 2] == "--arg":
+            return Need(not_first=frozenset("-"), printed=True)
+        if words[index - 1] == "-v" and "=" in before:
+            return inside
+    elif program == "sed":
+        if not re.search(r"[\\\[]", words[index]):
+            return Need(HARMLESS - {"/"}, printed=True)
+    elif _IN_STRING.fullmatch(before):
+        return inside
+    elif program == "awk" and _IN_AWK_PATTERN.fullmatch(before):
+        return Need(HARMLESS - {"/"}, printed=True)
+    raise WouldRun(f"code for {program}")
+
+
+def _shown(word: str) -> str:
+    return "a computed command" if COMPUTED in word else f"{word:.100}"
