@@ -184,6 +184,17 @@ def test_an_older_server_has_no_route_for_a_consent_or_a_further_link(world):
         assert world.view(link)["record"]["state"] == "Submitted"
 
 
+def test_todays_command_line_foresees_an_import_through_any_server(world):
+    dry_run = ("ops", "template", "import", "--app-name", "shop", "--dry-run")
+    if world.command_line.folder != REPOSITORY / "src":
+        world.run(*dry_run, world.root / "say.sh", status=2)
+        return
+    (same,) = world.json(*dry_run, world.root / "say.sh")["templates"]
+    (world.root / "say.bash").write_text(TEMPLATE + "true\n", encoding="utf-8")
+    (edited,) = world.json(*dry_run, world.root / "say.bash")["templates"]
+    assert (same["changed"], edited["version"], "\n+true\n" in edited["diff"]) == (False, 2, True)
+
+
 def test_todays_command_line_asks_all_customers_through_any_server(world):
     if world.command_line.folder != REPOSITORY / "src":
         world.command("create", "all", "--all-customers", "--command", "echo all", status=2)
