@@ -4,11 +4,13 @@ import re
 import shlex
 from dataclasses import dataclass
 
-from keyturn.ops.terraform import programs, regex
+from keyturn.ops.terraform import regex
 from keyturn.ops.terraform.hcl import Expression
-from keyturn.ops.terraform.programs import MARK, RESERVED, Need, WouldRun
 from keyturn.ops.terraform.result import Unsupported
-from keyturn.ops.terraform.shell import Misplaced, Place, Script, Statement
+from keyturn.ops.terraform.shell import programs
+from keyturn.ops.terraform.shell.programs import MARK, RESERVED, Need, WouldRun
+from keyturn.ops.terraform.shell.script import Misplaced, Place, Script, Statement
+from keyturn.ops.terraform.shell.uses import Uses
 from keyturn.ops.terraform.variables import Variable
 
 COMMAND_BYTES = 16 * 1024
@@ -145,10 +147,9 @@ class Command:
             change = f'printf %s "$VAR_{variable.name}" | LC_ALL=C tr {_CASES[expression.name]}'
             self.needs[variable.name] |= programs.ONLY_HARMLESS
             return Value(name, variable, f"{name}=$({change})", line)
-        if variable and variable.is_number and expression.is_a("operation", "+", "*"):
-            if operands[1].kind == "number" and _cannot_overflow(variable, int(operands[1].name)):
-                arithmetic = f"((VAR_{variable.name} {expression.name} {operands[1].name}))"
-                return Value(arithmetic, variable, line=line)
+        if variable and expression.is_a("operation", "+", "*") and _fits(variable, operands[1]):
+            arithmetic = f"((VAR_{variable.name} {expression.name} {operands[1].name}))"
+            return Value(arithmetic, variable, line=line)
         raise expression.unsupported("expression")
 
     def _variable(self, expression: Expression) -> Variable | None:
@@ -170,6 +171,7 @@ class Command:
         if script.is_empty:
             raise Unsupported(line, "the command is empty")
         self.branches.append(script)
+        uses = Uses(script)
         can_vanish = set()
         for mark, value in values.items():
             variable = value.variable
@@ -178,36 +180,38 @@ class Command:
                 and regex.can_be_empty(variable.accepted)
                 and known.get((variable.name, ""), True)
             )
-            self._note_needs(script, mark, value, can_be_empty)
-            if can_be_empty and script.is_whole_argument(script.place(mark)):
+            self._note_needs(uses, mark, value, can_be_empty)
+            place = script.place(mark)
+            _check_meant_as_text(place, value)
+            if can_be_empty and script.is_whole_argument(place):
                 can_vanish.add(mark)
             if value.setup:
                 self._setup[value.setup] = None
         return Script(_with_values(script, values, can_vanish)).statements()
 
-    def _note_needs(self, script: Script, mark: str, value: Value, can_be_empty: bool) -> None:
+    def _note_needs(self, uses: Uses, mark: str, value: Value, can_be_empty: bool) -> None:
         variable = value.variable
         is_text = variable is not None and not regex.alphabet(variable.accepted) <= regex.DIGITS
         name = variable.name if variable else "a data source"
         try:
-            need = script.need(mark, is_text=is_text, can_be_empty=can_be_empty)
-            if is_text and need.passed_on and script.runs_computed_text:
-                raise WouldRun("a variable, a pipe or a file, in a script that runs computed text")
+            need = uses.need(mark, is_text=is_text, can_be_empty=can_be_empty)
         except Misplaced as error:
             raise Unsupported(value.line, f"{name} cannot be translated in {error}") from None
         except WouldRun as error:
             raise Unsupported(value.line, f"{name} could become code: it is in {error}") from None
         if variable is None:
             return
-        listed = regex.choices(variable.accepted)
-        if is_text and need.spells_option and listed is None:
-            raise Unsupported(value.line, f"{name} could become an option: it follows a dash")
-        _check_meant_as_text(script.place(mark), variable, listed or [], value.line)
+        if is_text and need.picks_action and regex.choices(variable.accepted) is None:
+            cause = "could become an option or a subcommand, and no validation lists its values"
+            raise Unsupported(value.line, f"{name} {cause}")
         self.needs[name] |= need
 
 
-def _cannot_overflow(variable: Variable, constant: int) -> bool:
-    return 10 ** regex.longest(variable.accepted) * max(constant, 2) <= _LARGEST_IN_BASH
+def _fits(variable: Variable, constant: Expression) -> bool:
+    """Say whether both are numbers, whose sum and product bash can hold."""
+    if not variable.is_number or constant.kind != "number":
+        return False
+    return 10 ** regex.longest(variable.accepted) * int(constant.name) <= _LARGEST_IN_BASH
 
 
 def _check_text(text: str, line: int) -> None:
@@ -216,13 +220,16 @@ def _check_text(text: str, line: int) -> None:
         raise Unsupported(line, f"the command holds {found[0]!r}, which cannot be translated")
 
 
-def _check_meant_as_text(place: Place, variable: Variable, listed: list[str], line: int) -> None:
+def _check_meant_as_text(place: Place, value: Value) -> None:
     """Refuse a variable whose own default or choices count on being read by the shell."""
     special = _SPECIAL.get(place.quoting)
-    for text in [variable.default or "", *listed]:
-        if special and re.search(special, text):
+    variable = value.variable
+    if special is None or variable is None:
+        return
+    for text in [variable.default or "", *(regex.choices(variable.accepted) or [])]:
+        if re.search(special, text):
             raise Unsupported(
-                line,
+                value.line,
                 f"under Terraform the shell would split or expand {text!r:.100}, a value of "
                 f"{variable.name}, and here it would be plain text",
             )

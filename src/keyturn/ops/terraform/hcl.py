@@ -72,15 +72,16 @@ class Block:
     blocks: tuple["Block", ...]
 
     def __str__(self) -> str:
-        return " ".join([self.type, *(f'"{label:.100}"' for label in self.labels)]) or "the file"
+        return " ".join([self.type, *(f'"{label}"' for label in self.labels)])[:200] or "the file"
 
-    def allow(self, *names: str) -> None:
-        """Refuse any attribute or inner block that has none of these names."""
-        found = [(value.line, name) for name, value in self.attributes.items()]
-        found += [(block.line, block.type) for block in self.blocks]
-        for line, name in sorted(found):
-            if name not in names:
-                raise Unsupported(line, f"`{name:.100}` in {self} cannot be translated")
+    def allow(self, *attributes: str, block: str = "") -> None:
+        """Refuse any other attribute, and an inner block of any other type."""
+        for name, value in self.attributes.items():
+            if name not in attributes:
+                raise Unsupported(value.line, f"`{name:.100}` in {self} cannot be translated")
+        for inner in self.blocks:
+            if inner.type != block:
+                raise Unsupported(inner.line, f"the block {inner} in {self} cannot be translated")
 
     def required(self, name: str) -> Expression:
         """Return an attribute, or refuse."""

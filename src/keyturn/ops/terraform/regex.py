@@ -22,6 +22,13 @@ _CLASSES = {
 }
 _CONTROLS = {"n": "\n", "r": "\r", "t": "\t"}
 _COUNT = re.compile(r"(?:([*+?])|\{(0|[1-9][0-9]{0,3})(,(0|[1-9][0-9]{0,3})?)?\})\??")
+# A set is written with ranges only inside these, so that a reader sees each sign in it.
+_KINDS = (
+    string.ascii_uppercase,
+    string.ascii_lowercase,
+    string.digits,
+    "".join(map(chr, range(1, 0x20))),
+)
 _SIGNS = {"*": (0, None), "+": (1, None), "?": (0, 1)}
 
 
@@ -234,7 +241,14 @@ def single_dots(regex: Regex) -> Regex:
         members = regex.part.characters
         dot = repeat(one_of(members & {"."}), 0, 1)
         return repeat(sequence(dot, one_of(members - {"."})), regex.least, None)
-    return _each_part(regex, single_dots)
+    if not isinstance(regex, Sequence):
+        return _each_part(regex, single_dots)
+    parts: list[Regex] = []
+    for part in map(single_dots, regex.parts):
+        # After a fixed dot, a run cannot begin with another.
+        follows_dot = parts[-1:] == [one_of(".")] and isinstance(part, Repeat)
+        parts.append(not_beginning_with(part, frozenset(".")) if follows_dot else part)
+    return sequence(*parts)
 
 
 def _each_part(regex: Sequence | Either | Repeat, change: Callable[[Regex], Regex]) -> Regex:
@@ -262,6 +276,13 @@ def beginning_with(regex: Regex, allowed: frozenset[str]) -> Regex:
     return either(*ways)
 
 
+def not_beginning_with(regex: Regex, banned: frozenset[str]) -> Regex:
+    """Leave out the matches that begin with one of these characters."""
+    if not edge(regex) & banned:
+        return regex
+    return either(EMPTY if can_be_empty(regex) else NOTHING, beginning_with(regex, EVERY - banned))
+
+
 def write(regex: Regex) -> str:
     """Return the expression in RE2's syntax, in printable ASCII with no single quote."""
     if isinstance(regex, OneOf):
@@ -285,13 +306,15 @@ def _write_set(members: frozenset[str]) -> str:
         return "(?s:.)"
     if len(members) == 1 and BEYOND_ASCII not in members:
         return _write_character(min(members), r"\.+*?()|[]{}^$")
-    listed = sorted(EVERY - members if BEYOND_ASCII in members else members)
+    listed = EVERY - members if BEYOND_ASCII in members else members
     written = "^" if BEYOND_ASCII in members else ""
-    for _, group in groupby(enumerate(listed), lambda item: ord(item[1]) - item[0]):
-        run = [_write_character(character, r"\[]^-") for _, character in group]
-        is_range = len(run) > 4 or (len(run) > 2 and "".join(run).isalnum())
-        written += f"{run[0]}-{run[-1]}" if is_range else "".join(run)
-    return f"[{written}]"
+    for kind in _KINDS:
+        for is_listed, group in groupby(kind, listed.__contains__):
+            run = [_write_character(character, "") for character in group if is_listed]
+            written += f"{run[0]}-{run[-1]}" if len(run) > 2 else "".join(run)
+    signs = sorted(listed.difference(*_KINDS, "-"))
+    written += "".join(_write_character(sign, r"\[]^") for sign in signs)
+    return f"[{written}{'-' if '-' in listed else ''}]"
 
 
 def _write_character(character: str, special: str) -> str:

@@ -1,11 +1,13 @@
 """Reading a Tensor9 template's blocks, and writing the Keyturn template file."""
 
 import re
+from dataclasses import replace
 
-from keyturn.ops.terraform import hcl, programs
+from keyturn.ops.terraform import hcl
 from keyturn.ops.terraform.command import Command, Value
 from keyturn.ops.terraform.hcl import Block, Expression
 from keyturn.ops.terraform.result import Translation, Unsupported
+from keyturn.ops.terraform.shell import programs
 from keyturn.ops.terraform.variables import Variable, read_variable
 from keyturn.protocol import limits, patterns, request
 from keyturn.protocol.encoding import Malformed
@@ -60,7 +62,7 @@ def translate_text(text: str, tier: Tier) -> Translation:
             warnings.append(f"line {variable.line}: {reference} is named {variable.name} here.")
         if variable.narrowings:
             warnings.append(
-                f"line {variable.line}: {variable.name} is narrowed to: {_narrowings(variable)}."
+                f"line {variable.line}: {variable.name} is narrowed: {_narrowings(variable)}."
             )
     warnings += [f"line {source.line}: {lack}" for lack in _may_lack(command, bash)]
     block = "".join(f"# {line}".rstrip() + "\n" for line in ["/// keyturn", *header, "///"])
@@ -68,14 +70,13 @@ def translate_text(text: str, tier: Tier) -> Translation:
 
 
 def _check_blocks(file: Block) -> None:
-    for name, value in file.attributes.items():
-        raise Unsupported(value.line, f"`{name:.100}` is outside every block")
+    replace(file, blocks=()).allow()
     seen = set()
     # Resources first, since they say best what the template does.
     for block in sorted(file.blocks, key=lambda b: (b.type != "resource", b.type != "data")):
         is_known = _LABELS.get(block.type) == len(block.labels)
         if not is_known or (block.type in _KINDS and block.labels[0] not in _KINDS[block.type]):
-            raise Unsupported(block.line, f"{block} cannot be translated, as no Terraform runs")
+            raise Unsupported(block.line, f"{block} cannot be translated")
         if block.labels and str(block).upper() in seen:
             raise Unsupported(block.line, f"{block} is there twice")
         seen.add(str(block).upper())
@@ -99,10 +100,8 @@ def _variables(file: Block) -> dict[str, Variable]:
 
 def _command(resource: Block) -> Expression:
     # Triggers only say when to run again, and each Keyturn command runs once.
-    resource.allow("triggers", "provisioner")
-    if [(block.type, *block.labels) for block in resource.blocks] != [
-        ("provisioner", "local-exec")
-    ]:
+    resource.allow("triggers", block="provisioner")
+    if [block.labels for block in resource.blocks] != [("local-exec",)]:
         raise Unsupported(resource.line, f'{resource} needs exactly one provisioner "local-exec"')
     provisioner = resource.blocks[0]
     provisioner.allow("command", "interpreter")
@@ -159,7 +158,7 @@ def _describe(variable: Variable) -> list[str]:
     _check_pattern(variable)
     description = variable.description
     if variable.narrowings:
-        description = f"{description} (Narrowed at import to: {_narrowings(variable)}.)".lstrip()
+        description = f"{description} [narrowed at import: {_narrowings(variable)}]".lstrip()
     lines = ["", f"[variables.{variable.name}]", f"description = {_toml(description)}"]
     if variable.default is not None:
         lines.append(f"default = {_toml(variable.default)}")
@@ -181,7 +180,7 @@ def _check_pattern(variable: Variable) -> None:
             rule = request.Variable(description="", default=None, pattern=pattern)
             request.check_value(variable.name, variable.default, rule)
     except Malformed as error:
-        narrowed = f" (narrowed to: {_narrowings(variable)})" if variable.narrowings else ""
+        narrowed = f" (narrowed: {_narrowings(variable)})" if variable.narrowings else ""
         raise Unsupported(variable.line, f"the default of {error}{narrowed}") from None
 
 

@@ -1,20 +1,21 @@
 """Turning a variable's validations into one pattern, which may be narrower and is never wider."""
 
 import re
-import string
 from dataclasses import dataclass, field
 
 from keyturn.ops.terraform import regex
 from keyturn.ops.terraform.hcl import Block, Expression
-from keyturn.ops.terraform.programs import Need
 from keyturn.ops.terraform.regex import EVERY, Regex
 from keyturn.ops.terraform.result import Unsupported
+from keyturn.ops.terraform.shell.programs import Need
 from keyturn.protocol import patterns
 from keyturn.protocol.encoding import Malformed
 from keyturn.protocol.model import VARIABLE_NAME
 
 LARGEST_NUMBER = 10**15 - 1
 TERMS = 32
+_PLAIN_NUMBER = "a whole number with no sign or leading zero"
+_SIGNS = {"-": "dash", "+": "plus", "@": "@", ".": "dot"}
 _COMPARISONS = ("<", "<=", ">", ">=")
 _JSON_STRING = '"([^\x01-\x1f' + r'"\\]|\\["\\/bfnrt])*"'
 _JSON_SCALAR = rf"({_JSON_STRING}|-?(0|[1-9]\d*)(\.\d+)?|true|false|null)"
@@ -44,9 +45,9 @@ class Variable:
         if need.characters <= regex.DIGITS:
             self._keep(regex.only(self.accepted, regex.DIGITS), "digits only")
         elif need.characters != EVERY:
-            signs = " ".join(sorted(need.characters & set(string.punctuation)))
+            signs = "".join(sign for sign in "./:@-_" if sign in need.characters)
             kept = regex.only(self.accepted, need.characters)
-            self._keep(kept, f"only letters, digits and {signs}")
+            self._keep(kept, f"only ASCII letters, digits and `{signs}`")
         could_be_file = regex.edge(self.accepted) & set("fF")
         if need.no_file_url and could_be_file and regex.can_hold(self.accepted, ":/"):
             self._keep(regex.only(self.accepted, EVERY - {":"}), "no colon, as in file://")
@@ -54,9 +55,8 @@ class Variable:
             self.forbid_way_up()
         banned = need.not_first & regex.edge(self.accepted)
         if banned:
-            empty = regex.EMPTY if regex.can_be_empty(self.accepted) else regex.NOTHING
-            kept = regex.either(empty, regex.beginning_with(self.accepted, EVERY - banned))
-            self._keep(kept, f"no leading {' or '.join(sorted(banned))}")
+            kept = regex.not_beginning_with(self.accepted, banned)
+            self._keep(kept, f"no leading {' or '.join(_SIGNS[sign] for sign in sorted(banned))}")
         if need.not_empty and regex.can_be_empty(self.accepted):
             self._keep(regex.beginning_with(self.accepted, EVERY), "not empty")
 
@@ -68,7 +68,7 @@ class Variable:
         if regex.can_hold(kept, ".."):
             self._keep(regex.only(self.accepted, EVERY - {"."}), "no dot")
         else:
-            self._keep(kept, "no .. and no final dot")
+            self._keep(kept, "no two dots in a row, and no final dot")
 
     def _keep(self, kept: Regex, narrowing: str) -> None:
         if kept == self.accepted:
@@ -85,7 +85,7 @@ class Variable:
 
 def read_variable(block: Block) -> Variable:
     """Read a `variable` block. Raises Unsupported."""
-    block.allow("type", "default", "description", "validation")
+    block.allow("type", "default", "description", block="validation")
     label = block.labels[0]
     if not (label.isascii() and re.fullmatch(VARIABLE_NAME, label.upper())):
         raise Unsupported(block.line, f"the name of {block} is not letters, digits and _")
@@ -101,7 +101,7 @@ def read_variable(block: Block) -> Variable:
         default=_default(block, kind.name),
     )
     if variable.is_number:
-        variable.narrowings.append("a whole number of up to 15 digits, with no sign or leading 0")
+        variable.narrowings.append(_PLAIN_NUMBER)
     for validation in block.blocks:
         validation.allow("condition", "error_message")
     conditions = [validation.required("condition") for validation in block.blocks]
@@ -165,8 +165,9 @@ class _Validations:
                 least = max(least, int(right.name) + (bound.name == ">"))
             else:
                 most = min(most, int(right.name) - (bound.name == "<"))
-        if not self._variable.is_number:
-            self._variable.narrowings.append("up to 15 digits, with no sign or leading 0")
+        self._variable.narrowings.append(_PLAIN_NUMBER)
+        if most == LARGEST_NUMBER:
+            self._variable.narrowings.append("at most 15 digits")
         return regex.whole_numbers(least, most)
 
     def _term(self, term: Expression) -> Regex:

@@ -23,9 +23,9 @@ def _names(text: str) -> frozenset[str]:
     return frozenset(text.split())
 
 
-# These run no argument that has no leading dash. kubectl's exceptions are in `_ends_in_command`.
+# These run no argument, so any text is safe with them unless it looks like an option.
 _TAKE_TEXT = PRINTERS | _names(
-    "basename cat cut date df dirname du grep head journalctl kubectl log ls lsof ps readlink "
+    "basename cat cut date df dirname du grep head journalctl log ls readlink "
     "realpath stat tail tctl tr wc"
 )
 # These run an argument, a file or their input, or let the shell evaluate a name.
@@ -37,6 +37,11 @@ _RUN_CODE = SHELLS | _names(
     "ssh stdbuf strace su sudo systemd-run taskset tclsh test time timeout trap unset unshare "
     "wait watch xargs yq"
 )
+# How many of a program's first plain arguments say what it is to do.
+_SUBCOMMANDS = {"aws": 2} | dict.fromkeys(
+    _names("git helm kubectl log npm ps systemctl tar tctl"), 1
+)
+_SELECTORS = ("-l", "--selector", "--field-selector")
 _WRAPPERS = _names("busybox command doas env exec nice nohup setsid sudo time")
 _CODE_OPTION = re.compile(r"-[ce]|--?(command|commands|eval|exec|execdir|execute|ok|script)")
 # The options that may come before a small program, and how many words follow each.
@@ -66,8 +71,8 @@ class Need:
     not_empty: bool = False
     no_way_up: bool = False
     no_file_url: bool = False
-    spells_option: bool = False
-    """It is part of an option's name."""
+    picks_action: bool = False
+    """It is a subcommand, or part of an option's name."""
     printed: bool = False
     """It may come out on standard output as it is."""
     passed_on: bool = False
@@ -75,8 +80,16 @@ class Need:
 
     def __or__(self, other: "Need") -> "Need":
         """Return what both ask for."""
-        joined = {name: value | getattr(other, name) for name, value in vars(self).items()}
-        return Need(**joined | {"characters": self.characters & other.characters})
+        return Need(
+            characters=self.characters & other.characters,
+            not_first=self.not_first | other.not_first,
+            not_empty=self.not_empty or other.not_empty,
+            no_way_up=self.no_way_up or other.no_way_up,
+            no_file_url=self.no_file_url or other.no_file_url,
+            picks_action=self.picks_action or other.picks_action,
+            printed=self.printed or other.printed,
+            passed_on=self.passed_on or other.passed_on,
+        )
 
 
 ONLY_HARMLESS = Need(HARMLESS)
@@ -144,10 +157,14 @@ def need(words: list[str], mark: str) -> Need:
         return _in_small_program(words, index, before)
     if program in _RUN_CODE or COMPUTED in words[0] or _ends_in_command(words):
         raise WouldRun(f"an argument of {_shown(words[0])}")
-    found = in_word(before)
+    found = in_word(before) | Need(picks_action=_is_subcommand(words, index))
+    if program == "tail" and "-" in found.not_first and not words[index - 1].startswith("-"):
+        found |= Need(not_first=frozenset("+"))
     if program in PRINTERS:
-        return _in_printer(words, index) | Need(not_first=found.not_first)
-    if program in _TAKE_TEXT:
+        return _in_printer(words, index) | Need(not_first=found.not_first & {"-"})
+    if program == "kubectl" and words[index - 1] not in _SELECTORS:
+        return found | ONLY_HARMLESS
+    if program in _TAKE_TEXT or program == "kubectl":
         # Beside quotes, spaces or brackets, it is inside some language, such as JSON or a query.
         is_alone = set(MARK.sub("", before + after)) <= HARMLESS | {"="}
         return found if is_alone else found | ONLY_HARMLESS
@@ -160,11 +177,23 @@ def need(words: list[str], mark: str) -> Need:
 def in_word(before: str) -> Need:
     """Return what any program needs of a value that follows this text in its word."""
     fixed = MARK.sub("", before).replace(COMPUTED, "")
+    in_path = "/" in fixed or COMPUTED in before
+    could_join_dots = in_path and (fixed.endswith(".") or not before.endswith(fixed[-1:]))
     return Need(
-        not_first=frozenset("" if fixed else "-"),
-        no_way_up="/" in fixed or COMPUTED in before,
-        spells_option=re.fullmatch(r"-[^= ]*", fixed) is not None,
+        not_first=frozenset(("" if fixed else "-") + ("." if could_join_dots else "")),
+        no_way_up=in_path,
+        picks_action=re.fullmatch(r"-[^= ]*", fixed) is not None,
     )
+
+
+def _is_subcommand(words: list[str], index: int) -> bool:
+    # A word after an option is taken for that option's argument.
+    plain = [
+        position
+        for position in range(1, index + 1)
+        if not words[position].startswith("-") and not re.fullmatch("-[^=]*", words[position - 1])
+    ]
+    return index in plain[: _SUBCOMMANDS.get(name(words[0]), 0)]
 
 
 def _ends_in_command(words: list[str]) -> bool:
