@@ -81,7 +81,7 @@ def _foreseen(change: "Change") -> dict[str, Any]:
 def _note_advice(batch: "Batch") -> None:
     for each in batch.converted:
         if each.block:
-            note(f"{each.file} has no block. This one describes it, and can go below any #! line:")
+            note(f"{each.file} has no block. This describes it, and can follow its #! line:")
             for line in each.block.split("\n"):
                 note(line)
     if any(each.block and each.template.variables for each in batch.converted):

@@ -35,6 +35,7 @@ def test_only_the_grants_that_count_today_are_said_to_end(vendor, plane):
         grant = site.customer.grant(request, grantId=grant_id, **terms)
         site.consent(request, grant)
         site.push([site.appliance.command_approval(request, grant)])
+        site.finish(request)
         site.poll(status=status([site.customer] * pinned, [grant_id] * on))
         return site
 
