@@ -412,4 +412,5 @@ class _Reader:
         return found
 
     def _unknown(self) -> ValueError:
-        return ValueError(f"its pattern is not understood at `{self._rest:.20}`")
+        where = f"`{self._rest:.20}`" if self._rest else "its end"
+        return ValueError(f"its pattern is not understood at {where}")

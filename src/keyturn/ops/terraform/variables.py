@@ -232,4 +232,4 @@ def _both(one: Regex, other: Regex) -> Regex:
             case regex.Repeat(regex.OneOf(allowed), 0 | 1 as least, None):
                 kept = regex.only(second, allowed)
                 return regex.beginning_with(kept, EVERY) if least else kept
-    raise ValueError("it cannot be joined with the others into one pattern. Write one regex")
+    raise ValueError("it cannot be joined with the others into one pattern")

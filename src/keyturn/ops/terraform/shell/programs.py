@@ -158,7 +158,7 @@ def need(words: list[str], mark: str) -> Need:
     if program in _RUN_CODE or COMPUTED in words[0] or _ends_in_command(words):
         raise WouldRun(f"an argument of {_shown(words[0])}")
     found = in_word(before) | Need(picks_action=_is_subcommand(words, index))
-    if program == "tail" and "-" in found.not_first and not words[index - 1].startswith("-"):
+    if program == "tail" and index == 1 and "-" in found.not_first:  # `tail +5` is an option.
         found |= Need(not_first=frozenset("+"))
     if program in PRINTERS:
         return _in_printer(words, index) | Need(not_first=found.not_first & {"-"})

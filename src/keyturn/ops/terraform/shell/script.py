@@ -184,7 +184,7 @@ class Script:
         return {
             name: text.split()
             for name, text in texts.items()
-            if _EXEC_PREFIX.fullmatch(text) and COMPUTED not in text
+            if _EXEC_PREFIX.fullmatch(text) and COMPUTED not in text and " -- " not in text
         }
 
     def words(self, command: Node) -> list[str]:
