@@ -67,8 +67,7 @@ def test_the_same_source_always_gives_the_same_bytes(data):
 
 def test_the_result_is_a_template_file_that_runs(tmp_path):
     translated = Translated(WHOLE, "Admin")
-    (tmp_path / "other.sh").write_text(translated.script)
-    template = template_files.read(tmp_path / "other.sh")
+    template = template_files.parse(translated.script, "other")
     assert (template.name, template.tier) == ("report-end", "Admin")
     assert template.description == "Show the last rows \u2014 no more."
     (tmp_path / "it's a report").write_text("a\nb\nc\n")
@@ -188,15 +187,14 @@ def test_another_encoding_is_refused():
         translate(b"\n# \xe9\n", "a.tf", "ReadOnly")
 
 
-def test_a_damaged_file_is_refused_or_gives_a_valid_template(tmp_path):
+def test_a_damaged_file_is_refused_or_gives_a_valid_template():
     chance = random.Random(3)
     read = 0
     for _ in range(200):
         at = chance.randrange(len(WHOLE))
         text = WHOLE[:at] + chance.choice(["", *"\"'${}()\\\n#\u00e9"]) + WHOLE[at + 1 :]
         with suppress(Untranslatable):
-            (tmp_path / "a.sh").write_text(Translated(text).script)
-            read += template_files.read(tmp_path / "a.sh").tier == "ReadWrite"
+            read += template_files.parse(Translated(text).script, "a").tier == "ReadWrite"
     assert 20 < read < 180
 
 
