@@ -162,6 +162,8 @@ REFUSED = {
     "line 4: the condition `var.X == 1`": source('ls ${var.X == 1 ? "a" : "b"}'),
     "line 4: the expression `var.X ==": source('ls ${var.X == "a" ? 1 : var.X == "b" ? 2 : 3}'),
     "line 3: the command is bash that cannot be parsed": source("ls 'a"),
+    "line 3: the command is bash with a line that begins": source("ls a\n\\eval §"),
+    "a line that begins with a backslash": source("cat <<'A'\n\\\n§\nA"),
     "line 3: the command is empty": source("# a"),
     "line 3: the command holds 'VAR_'": source("eval $VAR_X"),
     r"line 3: the command holds '\\r'": source("", expression=r'"ls\r"'),

@@ -7,7 +7,7 @@ from itertools import product
 import pytest
 import re2
 
-from keyturn.ops.terraform import Untranslatable, regex
+from keyturn.ops.terraform import Untranslatable, regex, regex_syntax
 from tests.ops.terraform.samples import Translated, matching, source, variable
 
 TEXTS = ["".join(letters) for n in range(4) for letters in product("a-./\n\u00e9", repeat=n)]
@@ -28,7 +28,7 @@ def random_pattern(chance, depth=0):
 
 
 def matches(tree):
-    compiled = re2.compile(regex.write(tree).encode())
+    compiled = re2.compile(regex_syntax.write(tree).encode())
     return {text for text in TEXTS if compiled.fullmatch(text.encode())}
 
 
@@ -38,7 +38,7 @@ def test_a_regex_keeps_its_meaning_and_each_narrowing_removes_what_it_says():
         pattern = random_pattern(chance)
         compiled = re2.compile(pattern.encode())
         found = {text for text in TEXTS if compiled.search(text.encode())}
-        tree = regex.read(pattern)
+        tree = regex_syntax.read(pattern)
         assert matches(tree) == found, pattern
         assert matches(regex.only(tree, frozenset("a."))) == {t for t in found if set(t) <= {*"a."}}
         no_dash = regex.not_beginning_with(tree, frozenset("-"))
@@ -53,7 +53,7 @@ def test_a_range_of_numbers_is_exact():
     chance = random.Random(2)
     for _ in range(100):
         least, most = sorted(chance.randrange(10 ** chance.randint(1, 8)) for _ in range(2))
-        compiled = re2.compile(regex.write(regex.whole_numbers(least, most)))
+        compiled = re2.compile(regex_syntax.write(regex.whole_numbers(least, most)))
         steps = [sign * 10**power for power in range(8) for sign in (-1, 0, 1)]
         for number in {end + step for end in (least, most) for step in steps}:
             assert bool(compiled.fullmatch(str(number))) == (least <= number <= most)

@@ -132,7 +132,7 @@ def test_a_pattern_is_narrowed_for_its_place_and_says_so(command, good, bad):
         *("LD_PRELOAD=§ ls", "export A=§", "PATH=§", "§=1", "a=(§)", "[[ a =~ § ]]"),
         *("ls -§", "ls --§", "ls -a§", "a='-§'", "sh -c 'ls -§'"),
         *("ls $${a:-§}", "ls `ls §`", "ls $'§'", "ls \\§", "ls $a§", "ls {a,§}", "ls ~§"),
-        *("sh >a -c §", "case a in §) ;; esac", "cat <<END\n$(ls §)\nEND", "ls >&§"),
+        *("sh >a -c §", "case a in §) ;; esac", "cat <<END\n$(ls §)\nEND", "ls >&§", "ls -\\\n§"),
     ],
 )
 def test_a_value_that_could_be_code_or_an_option_is_refused(command):

@@ -3,7 +3,7 @@
 import re
 from dataclasses import dataclass, field
 
-from keyturn.ops.terraform import regex
+from keyturn.ops.terraform import regex, regex_syntax
 from keyturn.ops.terraform.hcl import Block, Expression
 from keyturn.ops.terraform.regex import EVERY, Regex
 from keyturn.ops.terraform.result import Unsupported
@@ -38,7 +38,7 @@ class Variable:
 
     @property
     def pattern(self) -> str | None:
-        return None if self.accepted == regex.ANY_TEXT else regex.write(self.accepted)
+        return None if self.accepted == regex.ANY_TEXT else regex_syntax.write(self.accepted)
 
     def narrow(self, need: Need) -> None:
         """Leave out the values that would be more than text where the script puts them."""
@@ -192,14 +192,14 @@ class _Validations:
     def _succeeds(self, call: Expression) -> Regex:
         if call.is_a("call", "regex") and self._are_itself(call.operands[1:]):
             pattern = call.operands[0].text()
-            accepted = regex.read(pattern)
+            accepted = regex_syntax.read(pattern)
             patterns.check(pattern)
             return accepted
         if call.is_a("call", "jsondecode") and self._are_itself(call.operands):
             self._variable.narrowings.append(
                 "one JSON object or array on one line, with none inside it, no exponent and no \\u"
             )
-            return regex.read(f"^{_JSON_OBJECT}$|^{_JSON_ARRAY}$")
+            return regex_syntax.read(f"^{_JSON_OBJECT}$|^{_JSON_ARRAY}$")
         raise call.unsupported("validation")
 
     def _constant(self, constant: Expression) -> Regex:
@@ -225,7 +225,7 @@ def _both(one: Regex, other: Regex) -> Regex:
     for first, second in ((one, other), (other, one)):
         listed = regex.choices(first)
         if listed is not None:
-            pattern = regex.write(second)
+            pattern = regex_syntax.write(second)
             return regex.either(*(regex.literal(c) for c in listed if patterns.matches(pattern, c)))
     for first, second in ((one, other), (other, one)):
         match first:

@@ -187,13 +187,15 @@ def in_word(before: str) -> Need:
 
 
 def _is_subcommand(words: list[str], index: int) -> bool:
+    if name(words[0]) not in _SUBCOMMANDS:
+        return False
     # A word after an option is taken for that option's argument.
     plain = [
         position
         for position in range(1, index + 1)
         if not words[position].startswith("-") and not re.fullmatch("-[^=]*", words[position - 1])
     ]
-    return index in plain[: _SUBCOMMANDS.get(name(words[0]), 0)]
+    return index in plain[: _SUBCOMMANDS[name(words[0])]]
 
 
 def _ends_in_command(words: list[str]) -> bool:

@@ -64,6 +64,11 @@ class Script:
             line = self.source.count(b"\n", 0, start) + 1
             raise Misplaced(f"bash that cannot be parsed, near its own line {line}")
 
+    def check_lines(self) -> None:
+        """Raise Misplaced if the grammar may have misjudged where a command or a heredoc begins."""
+        if any(map(self._joins_two_lines, self.nodes)):
+            raise Misplaced("bash with a line that begins with a backslash")
+
     def text(self, node: Node | None) -> str:
         return self.source[node.start_byte : node.end_byte].decode() if node else ""
 
@@ -90,10 +95,14 @@ class Script:
             statements.append(Statement(text, not is_fixed))
         return statements
 
-    @cached_property
+    @property
     def commands(self) -> list[list[str]]:
         """The words of each simple command."""
-        return [self.words(node) for node in self.nodes if node.type == "command"]
+        return list(self._commands.values())
+
+    @cached_property
+    def _commands(self) -> dict[Node, list[str]]:
+        return {node: self._read_words(node) for node in self.nodes if node.type == "command"}
 
     @cached_property
     def functions(self) -> set[str]:
@@ -136,6 +145,12 @@ class Script:
         is_argument = holder is not None and holder.type in ("command", "for_statement")
         return is_argument and not MARK.sub("", self.text(place.word))
 
+    def _joins_two_lines(self, node: Node) -> bool:
+        """Say whether the grammar took a line that begins with `\\` for more of the one before."""
+        if node.type == "heredoc_start":
+            return self.source[node.end_byte :].partition(b"\n")[2].lstrip().startswith(b"\\")
+        return node.type == "word" and self.text(node).startswith("\n")
+
     def _check_ancestors(self, place: Place) -> None:
         for node in ancestors(place.node):
             if node.type in ("expansion", "subscript", "array", "translated_string"):
@@ -163,6 +178,8 @@ class Script:
         follows_name = before.rstrip(_NAME_CHARACTERS).endswith("$")
         if not is_literal and (backslashes % 2 or follows_name):
             raise Misplaced("a word, directly after \\ or $")
+        if re.fullmatch(rb"\S\\\n", self.source[: place.word.start_byte][-3:]):
+            raise Misplaced("a word that is split over two lines")
         if place.quoting == "bare" and self.source[end : end + 1] in (b"<", b">"):
             raise Misplaced("a word, directly before < or >")
         parts = place.word.children if place.word.type == "concatenation" else [place.word]
@@ -189,6 +206,9 @@ class Script:
 
     def words(self, command: Node) -> list[str]:
         """Return a command's name and arguments, with their quotes removed."""
+        return self._commands[command]
+
+    def _read_words(self, command: Node) -> list[str]:
         name = command.child_by_field_name("name")
         arguments = command.children_by_field_name("argument")
         # The grammar files the arguments that follow a redirection under it.

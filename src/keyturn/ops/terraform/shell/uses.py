@@ -37,6 +37,7 @@ class Uses:
     """Follows values into a script's commands, and into the scripts that those hand to a shell."""
 
     def __init__(self, script: Script) -> None:
+        script.check_lines()
         self._script = script
         self._inner: dict[str, Uses] = {}
 
