@@ -86,7 +86,7 @@ def fleet(
     tx: Transaction, *, app_name: str, search: str, group: Group, version: str, page: int
 ) -> Fleet:
     """Return a page of a group of installs, those with a problem first. Empty text matches all."""
-    everyone = _all_installs(tx)
+    everyone = installs.everyone(tx)
     latest = _latest_open_commands(tx)
     found = [each for each in everyone if _matches(each, app_name, search)]
     groups = {each.install_id: _groups(each, each.install_id in latest, tx.now) for each in found}
@@ -148,16 +148,6 @@ def _slice(whole: Sequence[S], page: int, load: Callable[[Sequence[S]], list[T]]
     number = min(page, max(len(whole) - 1, 0) // PAGE_ROWS + 1)
     start = (number - 1) * PAGE_ROWS
     return Slice(load(whole[start : start + PAGE_ROWS]), number, len(whole))
-
-
-def _all_installs(tx: Transaction) -> list[InstallView]:
-    found: list[InstallView] = []
-    after: str | None = ""
-    while after is not None:
-        page = installs.search(tx, None, None, after)
-        found += page.items
-        after = page.next
-    return found
 
 
 def _matches(install: InstallView, app_name: str, search: str) -> bool:

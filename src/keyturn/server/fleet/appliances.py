@@ -35,7 +35,12 @@ def status_of(appliance: ApplianceRow) -> AgentStatus | None:
 def silent_since(appliance: ApplianceRow, now: datetime) -> datetime | None:
     """Return when the agent was last heard from, if it has been silent since. Otherwise None."""
     heard_at = appliance.polled_at or appliance.registered_at
-    return heard_at if now - heard_at > SILENCE else None
+    return heard_at if is_silence(heard_at, now) else None
+
+
+def is_silence(heard_at: datetime, now: datetime) -> bool:
+    """Say whether an agent that was last heard from then counts as silent."""
+    return now - heard_at > SILENCE
 
 
 def pinned(status: AgentStatus | None) -> set[str]:

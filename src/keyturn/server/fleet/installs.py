@@ -1,12 +1,14 @@
 """Installs, and the appliances that each has had."""
 
-from datetime import datetime, timedelta
+from datetime import timedelta
+from typing import Any
 
-from sqlalchemy import Select, func, select, union
+from sqlalchemy import Row, Select, func, select, union
 from sqlalchemy.orm import aliased
 
 from keyturn.errors import Refused
 from keyturn.protocol.vendor import (
+    AgentStatus,
     ApplianceView,
     AppView,
     CreatedInstall,
@@ -21,7 +23,7 @@ from keyturn.server.db.database import Transaction
 from keyturn.server.db.schema import ApplianceRow, InstallRow, TemplateRow
 from keyturn.server.errors import NotFound
 from keyturn.server.fleet import access_tokens
-from keyturn.server.fleet.appliances import pinned, silent_since, status_of
+from keyturn.server.fleet.appliances import is_silence, pinned
 from keyturn.server.names import check_name, install_ids, plain
 
 PAGE_INSTALLS = 200
@@ -45,9 +47,8 @@ def create(tx: Transaction, new: NewInstall, control_plane: str) -> CreatedInsta
     install = InstallRow(install_id=free[0], created_at=tx.now, changes=0, **dict(new))
     tx.add(install)
     token = access_tokens.issue(tx, "install", install.install_id)
-    return CreatedInstall(
-        **dict(_view(tx, install, None, None)), install_token=token, control_plane=control_plane
-    )
+    (view,) = search(tx, new.app_name, new.customer_name).items
+    return CreatedInstall(**dict(view), install_token=token, control_plane=control_plane)
 
 
 def rotate_token(tx: Transaction, install_id: str, rotation: Rotation) -> RotatedToken:
@@ -86,9 +87,14 @@ def search(
     if customer_name is not None:
         query = query.where(InstallRow.customer_name == plain(customer_name))
     rows = tx.execute(query.order_by(InstallRow.install_id).limit(PAGE_INSTALLS))
-    items = [_view(tx, *row) for row in rows]
+    items = [_view(tx, row) for row in rows]
     more = items[-1].install_id if len(items) == PAGE_INSTALLS else None
     return Page[InstallView](items=items, next=more)
+
+
+def everyone(tx: Transaction) -> list[InstallView]:
+    """Return every install, retired ones too."""
+    return [_view(tx, row) for row in tx.execute(_with_current_appliance()).all()]
 
 
 def detail(tx: Transaction, install_id: str) -> InstallDetail:
@@ -97,13 +103,12 @@ def detail(tx: Transaction, install_id: str) -> InstallDetail:
     row = tx.execute(_with_current_appliance().where(named)).first()
     if row is None:
         raise _unknown()
-    install, current, key_changed_at = row
-    is_current = ApplianceRow.appliance_id == install.appliance_id
+    is_current = ApplianceRow.appliance_id == row.appliance_id
     query = select(ApplianceRow).filter_by(install_id=install_id)
     query = query.order_by(is_current.desc(), ApplianceRow.id.desc())
     return InstallDetail(
-        **dict(_view(tx, install, current, key_changed_at)),
-        status=status_of(current) if current else None,
+        **dict(_view(tx, row)),
+        status=AgentStatus.from_json(row.status) if row.status else None,
         appliances=[_appliance_view(appliance) for appliance in tx.scalars(query)],
     )
 
@@ -120,7 +125,7 @@ def _unknown() -> NotFound:
     return NotFound("there is no install with that id. See `keyturn ops install list`.")
 
 
-def _with_current_appliance() -> Select[InstallRow, ApplianceRow, datetime]:
+def _with_current_appliance() -> Select[*tuple[Any, ...]]:
     """Select each install, its current appliance, and when its key last changed."""
     other = aliased(ApplianceRow)
     later = aliased(ApplianceRow)
@@ -136,31 +141,39 @@ def _with_current_appliance() -> Select[InstallRow, ApplianceRow, datetime]:
     current = (ApplianceRow.install_id == InstallRow.install_id) & (
         ApplianceRow.appliance_id == InstallRow.appliance_id
     )
-    columns = select(InstallRow, ApplianceRow, changed_at.scalar_subquery())
+    columns = select(
+        InstallRow.install_id,
+        InstallRow.app_name,
+        InstallRow.customer_name,
+        InstallRow.created_at,
+        InstallRow.retired_at,
+        ApplianceRow.appliance_id,
+        ApplianceRow.key.label("ops_cmd_pub_key"),
+        ApplianceRow.fingerprint,
+        ApplianceRow.polled_at.label("last_poll_at"),
+        func.coalesce(ApplianceRow.polled_at, ApplianceRow.registered_at).label("heard_at"),
+        ApplianceRow.status,
+        changed_at.scalar_subquery().label("key_changed_at"),
+    )
     return columns.outerjoin_from(InstallRow, ApplianceRow, current)
 
 
-def _view(
-    tx: Transaction,
-    install: InstallRow,
-    current: ApplianceRow | None,
-    key_changed_at: datetime | None,
-) -> InstallView:
-    status = status_of(current) if current else None
-    return InstallView(
-        install_id=install.install_id,
-        app_name=install.app_name,
-        customer_name=install.customer_name,
-        created_at=install.created_at,
-        appliance_id=current.appliance_id if current else None,
-        ops_cmd_pub_key=current.key if current else None,
-        fingerprint=current.fingerprint if current else None,
-        last_poll_at=current.polled_at if current else None,
-        version=plain(status.version) if status else None,
-        key_changed_at=key_changed_at,
-        silent_since=silent_since(current, tx.now) if current and not install.retired_at else None,
-        pinned_keys=len(pinned(status)) if status else None,
-        retired_at=install.retired_at,
+def _view(tx: Transaction, row: Row[*tuple[Any, ...]]) -> InstallView:
+    """Make a view of a row of `_with_current_appliance`.
+
+    All of it was checked when it was stored. Checking it again, or loading ORM objects, would
+    break the console's bound of 300 ms for 1,000 installs.
+    """
+    columns = row._asdict()
+    status = columns.pop("status")
+    heard_at = columns.pop("heard_at")
+    reported = AgentStatus.model_validate_json(status) if status else None
+    is_watched = heard_at and not columns["retired_at"]
+    return InstallView.model_construct(
+        **columns,
+        version=plain(reported.version) if reported else None,
+        pinned_keys=len(pinned(reported)) if reported else None,
+        silent_since=heard_at if is_watched and is_silence(heard_at, tx.now) else None,
     )
 
 
