@@ -54,7 +54,7 @@ systemd-test: .venv/.dev
 fuzz: .venv/.fuzz
 	$(BIN)/python -m tests.fuzz $(ARGS)
 
-# About 15 minutes, on Linux, as root. SALT_PYTHON names the Python of a venv that has Salt.
+# About 25 minutes, on Linux, as root. SALT_PYTHON names the Python of a venv that has Salt.
 bench: .venv/.dev
 	$(BIN)/python -m tests.benchmarks $(ARGS)
 
