@@ -22,8 +22,8 @@ SCRIPT = r"""#!/usr/bin/env bash
 # sideEffects = []
 #
 # [variables.REPORT]
-# description = "The report's \"path\". [narrowed at import: no leading dash]"
-# pattern = '([^-](?s:.)*)?'
+# description = "The report's \"path\". [narrowed at import: only ASCII letters, digits and `./:@-_`; no leading dash]"
+# pattern = '([A-Za-z0-9./:@_][A-Za-z0-9./:@_-]*)?'
 #
 # [variables.ROWS]
 # description = "[narrowed at import: a whole number with no sign or leading zero]"
@@ -46,7 +46,7 @@ else
   tail -n "$VAR_ROWS" "$VAR_REPORT"
 fi
 echo "of ${PWD:+some} rows"
-"""
+"""  # noqa: E501
 
 
 @pytest.mark.parametrize(
@@ -70,8 +70,8 @@ def test_the_result_is_a_template_file_that_runs(tmp_path):
     template = template_files.parse(translated.script, "other")
     assert (template.name, template.tier) == ("report-end", "Admin")
     assert template.description == "Show the last rows \u2014 no more."
-    (tmp_path / "it's a report").write_text("a\nb\nc\n")
-    values = {"REPORT": "it's a report", "ROWS": "2"}
+    (tmp_path / "report.txt").write_text("a\nb\nc\n")
+    values = {"REPORT": "report.txt", "ROWS": "2"}
     assert translated.run(tmp_path, ORDER="kept", **values) == "KEPT:\nb\nc\nof some rows\n"
     assert translated.run(tmp_path, ORDER="reversed", **values) == "REVERSED:\nc\nb\nof some rows\n"
 

@@ -9,7 +9,7 @@ from keyturn.ops.terraform import Untranslatable
 from tests.ops.terraform.samples import WHOLE, Translated, add_recorder, matching, source, variable
 from tests.support.processes import program
 
-# Each command prints what stands beside it, with the value for §. `ls` and `tool` are recorders.
+# Each command prints what stands beside it, with the value for §. `ls` and `lsof` are recorders.
 QUOTINGS = {
     "bare": ("ls a §", "<a><§>"),
     "inside a bare word": ("ls a§b --x=§", "<a§b><--x=§>"),
@@ -17,15 +17,10 @@ QUOTINGS = {
     "single": ("ls '§' 'a§b§'", "<§><a§b§>"),
     "single, beside specials": ("printf %s '$a\\§\"`'", '$a\\§"`'),
     "double, beside expansions": ('a=1; printf %s "$a §[$a]\\\\§"', "1 §[1]\\§"),
-    "heredoc": ("a=1; cat <<END\n  §b $a '§'\nEND", "  §b 1 '§'\n"),
-    "quoted heredoc": ("cat <<'END'\n$a `b` \\§\\\nEND", "$a `b` \\§\\\n"),
-    "here-string": ("cat <<< §", "§\n"),
-    "test": ('if [ "§" = \'§\' ] && [[ a§ == "a§" ]]; then ls §; fi', "<§>"),
-    "case": ("case § in *) ls §;; esac", "<§>"),
+    "test": ('if [ "§" = \'§\' ] && [ -n "§" ]; then ls §; fi', "<§>"),
     "comment": ("ls § # §", "<§>"),
-    "unknown program": ("tool §", "<§>"),
-    "assignment": ('a=§; b="x §"; ls "$a" $b', "<§><x><§>"),
-    "substitution": ('ls "$(printf %s §)"', "<§>"),
+    "a program that takes words": ("lsof §", "<§>"),
+    "assignment": ('a=§; b="-x §"; ls "$a" "$b"', "<§><-x §>"),
     "sh -c, single": ("sh -c 'ls § \"§\"'", "<§><§>"),
     "sh -c, double": ("bash -ec \"ls § '§'\"", "<§><§>"),
     "sh -c, twice": ("sh -c \"sh -c 'ls §'\"", "<§>"),
@@ -39,7 +34,7 @@ QUOTINGS = {
     "jq string": ("jq -n -r '\"§\"'", "§\n"),
     "jq argument": ("jq -n -r --arg a § '$a'", "§\n"),
 }
-TAKE_ANY_TEXT = list(QUOTINGS)[:12]
+TAKE_ANY_TEXT = list(QUOTINGS)[:8]
 PIECES = [
     *"abZ079_./:@-+=,%^ \t\n\r'\"\\`$&|;<>(){}[]*?!#~\x01\x7f\u00e9\u202e\U0001f600",
     *("$(>ran)", "`>ran`", ";>ran;", "a[$(>ran)]", "\nEND\n", "$a", "${a}", "--help", ".."),
@@ -51,7 +46,7 @@ def test_any_accepted_value_reaches_the_program_as_the_same_text(quoting, tmp_pa
     command, expected = QUOTINGS[quoting]
     if "jq" in quoting:
         program("jq")
-    add_recorder(tmp_path, "ls", "tool")
+    add_recorder(tmp_path, "ls", "lsof")
     (tmp_path / "kubectl").write_text('#!/bin/sh\nshift 3\nexec "$@"\n')
     (tmp_path / "kubectl").chmod(0o755)
     translated = Translated(source(command, variable("X", 'var.X != ""')))
@@ -81,25 +76,29 @@ def test_every_translation_passes_shellcheck(tmp_path):
         ("kubectl delete pod §", "web-0", ["--all", "-A", "a b"]),
         ("kubectl get pods -l §", "a!=b,c in (d)", ["-A"]),
         ("cat '§'", "a -b", ["-n", "-"]),
-        ('cat "$prefix"§', "a", ["-n", "../a"]),
+        ('a=/srv; cat "$a/§"', "a", ["../a"]),
         ("cat --number=§", "-1", []),
         ("tail §", "a+", ["+5", "-f"]),
         ("cat /srv/§", "a.b/c", ["../a", "a/../../b", ".."]),
         ("cat /srv/.§", "a", ["./a"]),
-        ("curl §", "http://a/b", ["@a", "-K", "a b"]),
+        ("lsof §", "http://a/b", ["@a", "-K", "a b"]),
         ("aws s3api list-objects --bucket §", "a.b", ["file://a", "fileb://a"]),
-        ("tctl list --query 'id = \"§\"'", "a-1", ['a" or "1', "a b"]),
+        ("tctl workflow list --query 'id = \"§\"'", "a-1", ['a" or "1', "a b"]),
         ("sudo timeout 5 sh -c 'cat §'", "a", ["-n", "a;b", "$a", "a b"]),
         ("printf §", "a", ["%n", "-v"]),
-        ("echo a > §", "a", ["a b"]),
-        ("for a in §; do ls $a; done", "a", ["-l", "*"]),
-        ("f() { ls $1; }; f §", "a", ["-l", "*"]),
-        ("echo § | tool", "a", ["a\nb"]),
-        ("tool <<END\nname: §\nEND", "a", ["a\nb: c"]),
+        ('for a in §; do ls "$a"; done', "a", ["-l", "*"]),
+        ('a=§; cat "/srv/$a"', "a", ["../a"]),
+        ('ls "$(kubectl get pods -l §)"', "a", ["a b"]),
+        ("echo § | sort", "a", ["a\nb"]),
+        ("basename '§' | sort", "a", ["x/-v a[$(touch${IFS}P)]"]),
+        ("echo '§-n' a", "a", [""]),
+        ("sh -c 'echo §-n a'", "a", [""]),
+        ('a="-c §-n"; kubectl logs p $a', "a", [""]),
+        ("[ -n § ]", "a", [""]),
         ("awk '$1 ~ /§/'", "a.b", ["a/b", "a\\"]),
         ("sed -n '/§/p'", "a", ["a/w", "a;e"]),
-        ("[[ § -gt 1 ]]", "12", ["a", "a[1]", ""]),
-        ("((§ > 1))", "12", ["a", "-1"]),
+        ("[ § -gt 1 ]", "12", ["a", "a[1]", ""]),
+        ("ls $((§ + 1))", "12", ["a", "-1"]),
         ("printf § §", "a", [""]),
     ],
 )
@@ -138,6 +137,66 @@ def test_a_pattern_is_narrowed_for_its_place_and_says_so(command, good, bad):
 def test_a_value_that_could_be_code_or_an_option_is_refused(command):
     with pytest.raises(Untranslatable, match=r"sample.tensor9.tf: line [45]: X c"):
         Translated(source(command))
+
+
+@pytest.mark.parametrize(
+    ("command", "construct"),
+    [
+        ("x=§; echo $(( $${x} ))", "arithmetic expansion"),
+        ('x=§; echo $(( "$x" + 1 ))', "arithmetic expansion"),
+        ("echo $(( $(echo §) + 1 ))", "arithmetic expansion"),
+        ("x=§; [[ x -gt 1 ]]", "test command"),
+        ("x=§; OPTIND=$x", "a variable that the shell or a program reads: `OPTIND="),
+        ("x=§; cat <<E\n$((x+1))\nE", "heredoc"),
+        (">f echo '§'; sh f", "file redirect: `>f`"),
+        (">f cat <<E\n§\nE\nsh f", "file redirect: `>f`"),
+        ("basename '§' | while read x; do [ $x ]; done", "while statement"),
+        ("x=$(basename '§')", "other than aws, date, kubectl"),
+        ("x=$(kubectl exec p -- basename '§')", "a program that may print it"),
+        ("sh -c 'cat <<E\n§\n${var.Y} P\nE'", "heredoc"),
+        ("eval echo a\\\n#§", "a # that may not begin a comment"),
+        ("echo '§'; eval \"$_\"", "not known to be safe: `eval"),
+        ("echo '§'; echo $(( _ ))", "arithmetic expansion"),
+        ("echo '§'; $_", "not known to be safe: `$_`"),
+        ("echo '§'; ls \"$_\"", "not simply a variable of its own"),
+        ("sh < '§'", "not known to be safe: `sh`"),
+        ("cp '§' f; sh f", "not known to be safe: `cp"),
+        ("x=§; find . -exec $x P \\;", "not known to be safe: `find"),
+        ("x=§; export BASH_ENV=$x; bash -c echo", "declaration command"),
+        ("hash -p § ls; ls P", "not known to be safe: `hash"),
+        ("cat() { sh; }; cat <<E\n§\nE", "function definition"),
+        ("for PATH in §; do ls; done", "a variable that the shell or a program reads"),
+        ("x=§; PATH=$x", "a variable that the shell or a program reads"),
+        ("x=§; EDITOR=$x", "a capital letter"),
+        ("find . -okdir § \\;", "not known to be safe: `find"),
+        ("sort --compress-program=§ f", "not known to be safe: `sort"),
+        ("printf %n §", "not known to be safe: `printf"),
+        ("echo a > §", "file redirect"),
+        ('x=§; node -e "$x"', "runs node"),
+        ('K="kubectl exec § --"; node -e "$K"', "a command's start used as text"),
+        ("x=§; kubectl $x pod a", "not known to be safe: `kubectl $x"),
+        ("x=; kubectl -n $x get §", "a subcommand"),
+        ('x="p -- §"; kubectl exec $x -- ls', "of several words"),
+        ("git --no-pager §", "not known to be safe: `git"),
+        ("kubectl --warnings-as-errors § pod x", "a subcommand"),
+        ("kubectl rollout § deploy/a", "a subcommand"),
+        ("aws --debug ec2 §", "a subcommand"),
+        ('x=§; echo "$x-n" a', "not known to be safe: `echo"),
+        ("x=§; ls $x", "outside double quotes"),
+        ("f() { :; } <<< §", "function definition"),
+        ("echo $'\\\\' '§' \\'", "$'...' that ends in a backslash"),
+    ],
+)
+def test_a_script_that_takes_text_is_refused_for_what_is_not_allowed(command, construct):
+    with pytest.raises(Untranslatable, match=r"sample.tensor9.tf: line [345]: ") as caught:
+        Translated(source(command, variable() + variable("Y")))
+    assert construct in str(caught.value)
+
+
+@pytest.mark.parametrize("opening", ["E", "'E'"])
+def test_a_script_that_takes_only_numbers_can_use_more_of_bash(opening, tmp_path):
+    command = f"f() {{ cat; }}; f <<< §; case § in 7) f <<{opening}\n§b\nE\nesac"
+    assert Translated(source(command, variable(kind="number"))).run(tmp_path, X="7") == "7\n7b\n"
 
 
 def test_a_number_can_stand_inside_code(tmp_path):

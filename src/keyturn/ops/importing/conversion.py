@@ -158,6 +158,12 @@ def _about_arguments(line: int, is_python: bool) -> str:
 def _is_bash(text: str) -> bool:
     try:
         syntax.check_bash(text)
-    except (BadInput, syntax.NotChecked):
+    except BadInput:
         return False
+    except syntax.NotChecked as reason:
+        # A guess would make the template's bytes depend on the machine that imports it.
+        raise BadInput(
+            f"it has a block and no #! line, and could be bash or Python: {reason}. "
+            f"Begin it with {_PYTHON_LINE.strip()} or #!/usr/bin/env bash."
+        ) from None
     return True

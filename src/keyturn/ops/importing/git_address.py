@@ -60,6 +60,12 @@ def read_address(text: str, *, allow_http: bool) -> GitAddress:
             "git+ssh://, git+file:/// or git+USER@HOST:. It has no query. In a password, write "
             "/, # and ? as %2F, %23 and %3F."
         )
+    if scheme != "file" and parts.re is _URL and _may_hold_login(f"{parts['path']}#{folder}"):
+        raise BadInput(
+            "a Git address has an @ that could end a password. In a password or a token, write "
+            "/ and # as %2F and %23. If it begins a branch with a / in its name, write "
+            "@refs/heads/BRANCH."
+        )
     if scheme in _UNENCRYPTED and not (
         allow_http or proxies.is_loopback(parts["host"].strip("[]"))
     ):
@@ -81,6 +87,12 @@ def read_address(text: str, *, allow_http: bool) -> GitAddress:
         public_url=url.replace(f"{login}@", public_login, 1) if login else url,
         secret=password if password or scheme == "ssh" else user,
     )
+
+
+def _may_hold_login(after_host: str) -> bool:
+    """Say whether the true host may come later, as in https://to/ken@host/path."""
+    found = re.search("@(?!refs/)[^@#/]*/", after_host)
+    return found is not None and not re.match(r"[^@#]*\.git/?[@#]", after_host)
 
 
 def _has_its_host(parts: re.Match[str], scheme: str) -> bool:

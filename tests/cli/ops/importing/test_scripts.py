@@ -173,6 +173,13 @@ def test_bash_in_a_file_named_py_keeps_its_bytes(vendor):
     assert ("bash will run it" in said, vendor.stored("odd")["body"]) == (True, BLOCK + "df -h\n")
 
 
+def test_without_bash_the_language_of_a_file_named_py_is_not_guessed(vendor, monkeypatch):
+    folder = vendor.write({"old.py": BLOCK + "echo hi\n"})
+    monkeypatch.setenv("PATH", str(folder))
+    assert "Begin it with #!" in vendor.refusal(folder / "old.py", "--no-syntax-check")
+    assert vendor.versions() == {}
+
+
 def test_a_library_imports_under_names_that_no_new_file_changes(vendor):
     bucket = TERRAFORM + 'resource "aws_s3_bucket" "logs" {}\n'
     files = {"src/linux/load.tensor9.tf": TERRAFORM, "src/aws/bucket.tensor9.tf": bucket}

@@ -7,6 +7,7 @@ and COMPUTED for whatever the shell works out as it runs.
 import re
 import string
 from dataclasses import dataclass
+from itertools import pairwise, takewhile
 
 from keyturn.ops.terraform.regex import DIGITS, EVERY
 
@@ -19,17 +20,17 @@ SHELLS = frozenset({"sh", "bash", "dash", "ash", "ksh", "zsh"})
 PRINTERS = frozenset({"echo", "printf"})
 
 
-def _names(text: str) -> frozenset[str]:
+def names(text: str) -> frozenset[str]:
     return frozenset(text.split())
 
 
 # These run no argument, so any text is safe with them unless it looks like an option.
-_TAKE_TEXT = PRINTERS | _names(
+_TAKE_TEXT = PRINTERS | names(
     "basename cat cut date df dirname du grep head journalctl log ls readlink "
     "realpath stat tail tctl tr wc"
 )
 # These run an argument, a file or their input, or let the shell evaluate a name.
-_RUN_CODE = SHELLS | _names(
+_RUN_CODE = SHELLS | names(
     ". alias at awk builtin busybox chroot chrt command coproc declare deno docker doas enable env "
     "eval exec expect flock gawk gdb getopts ionice jq let local lua make mapfile mawk mongo "
     "mongosh mysql nice node nodejs nohup npx nsenter osascript parallel perl php podman psql "
@@ -37,12 +38,28 @@ _RUN_CODE = SHELLS | _names(
     "ssh stdbuf strace su sudo systemd-run taskset tclsh test time timeout trap unset unshare "
     "wait watch xargs yq"
 )
+# These can be given a harmless word.
+_TAKE_WORDS = names("aws kubectl lsof ps ss system_profiler top")
+# These can stand in a script that takes text, with such arguments, but can be given none of it.
+_TAKE_NOTHING = dict.fromkeys(
+    names(": diskutil dmesg exit false free kill sleep true uname uniq uptime"), ".*"
+) | {
+    "launchctl": "list",
+    "npm": "ls( .*)?",
+    "set": r"([-+]([eux]+|[eux]*o pipefail)( |$))+",
+    "sort": r"(-\w+( |$))*",
+    "sudo": "",
+    "timeout": r"[0-9]\w*",
+    "wget": r"-qO- \S+",
+}
 # How many of a program's first plain arguments say what it is to do.
-_SUBCOMMANDS = {"aws": 2} | dict.fromkeys(
-    _names("git helm kubectl log npm ps systemctl tar tctl"), 1
-)
+_SUBCOMMANDS = {"aws": 2, "tctl": 2, "kubectl": 1, "log": 1, "ps": 1}
+# These have subcommands of their own.
+_GROUPS = names("admin alpha apply auth certificate config create plugin rollout set top")
+# After any other option, the next word may be a subcommand.
+_TAKE_AN_ARGUMENT = names("-n -p --address --context --namespace --profile --region")
 _SELECTORS = ("-l", "--selector", "--field-selector")
-_WRAPPERS = _names("busybox command doas env exec nice nohup setsid sudo time")
+_WRAPPERS = names("busybox command doas env exec nice nohup setsid sudo time")
 _CODE_OPTION = re.compile(r"-[ce]|--?(command|commands|eval|exec|execdir|execute|ok|script)")
 # The options that may come before a small program, and how many words follow each.
 _OPTIONS = {
@@ -134,18 +151,50 @@ def shell_script(words: list[str]) -> str | None:
     return words[2] if is_inline and not words[2].startswith(("-", "+")) else None
 
 
-def runs_computed_text(words: list[str]) -> bool:
-    """Say whether a command may run text that the template does not spell out."""
-    program = name(words[0])
-    if COMPUTED in words[0] or ("/" in words[0] and not words[0].startswith(("/bin/", "/usr/"))):
-        return True
-    if any(re.match(f"-[^= ]*{COMPUTED}", word) for word in words):
-        return True
-    if program in _OPTIONS:
-        return _index_of_small_program(words) is None
-    if program in _WRAPPERS or program == "timeout":
-        return any(word.startswith("-") or "=" in word for word in words)
-    return program in _RUN_CODE - {"read"}
+def is_allowed(words: list[str]) -> bool:
+    """Say whether a script that takes text can hold this command, which `split` gave."""
+    program = words[0]
+    if program in ("sh", "bash"):
+        return len(words) == 3 and shell_script(words) is not None and COMPUTED not in words[2]
+    if program == "node":
+        return len(words) == 3 and words[1] == "-e"
+    if program in _TAKE_NOTHING:
+        arguments = MARK.sub("1", " ".join(words[1:]))
+        return COMPUTED not in arguments and bool(re.fullmatch(_TAKE_NOTHING[program], arguments))
+    if program not in _TAKE_TEXT | _TAKE_WORDS | set(_OPTIONS):
+        return False
+    if program in _OPTIONS and _index_of_small_program(words) is None:
+        return False
+    if program == "printf" and _may_set_variable(words):
+        return False
+    if program == "kubectl" and "--" in words and "exec" not in words:
+        return False
+    computed = (index for index, word in enumerate(words) if COMPUTED in word)
+    return all(_could_be_a_value(words, index) for index in computed)
+
+
+def could_build_option(word: str) -> bool:
+    """Say whether what the shell works out could make part of an option's name, or expose one."""
+    fixed = MARK.sub("", word)
+    begins_word = word.startswith(COMPUTED) and not re.match(f"{COMPUTED}([/: ]|$)", word)
+    return begins_word or re.match(f"-[^= ]*{COMPUTED}", fixed) is not None
+
+
+def _may_set_variable(printf: list[str]) -> bool:
+    """Say whether printf has -v or %n, or a format that could be either."""
+    form = "".join(printf[2:3] if printf[1:2] == ["--"] else printf[1:2])
+    has_option = printf[1:2] != ["--"] and form.startswith("-")
+    return has_option or re.search(f"%[^a-zA-Z%]*[hjlLtz]*n|{COMPUTED}", form) is not None
+
+
+def _could_be_a_value(words: list[str], index: int) -> bool:
+    """Say whether a value could stand in a computed word, since a variable may hold one."""
+    mark = f"{RESERVED}VALUE0000X"
+    marked = [*words[:index], words[index].replace(COMPUTED, mark), *words[index + 1 :]]
+    try:
+        return not (could_build_option(words[index]) or need(marked, mark).picks_action)
+    except WouldRun:
+        return False
 
 
 def need(words: list[str], mark: str) -> Need:
@@ -155,7 +204,7 @@ def need(words: list[str], mark: str) -> Need:
     before, _, after = words[index].partition(mark)
     if program in _OPTIONS:
         return _in_small_program(words, index, before)
-    if program in _RUN_CODE or COMPUTED in words[0] or _ends_in_command(words):
+    if program not in _TAKE_TEXT | _TAKE_WORDS or _ends_in_command(words):
         raise WouldRun(f"an argument of {_shown(words[0])}")
     found = in_word(before) | Need(picks_action=_is_subcommand(words, index))
     if program == "tail" and index == 1 and "-" in found.not_first:  # `tail +5` is an option.
@@ -167,10 +216,11 @@ def need(words: list[str], mark: str) -> Need:
     if program in _TAKE_TEXT or program == "kubectl":
         # Beside quotes, spaces or brackets, it is inside some language, such as JSON or a query.
         is_alone = set(MARK.sub("", before + after)) <= HARMLESS | {"="}
+        found |= Need(printed=program != "kubectl")
         return found if is_alone else found | ONLY_HARMLESS
     if any(_CODE_OPTION.fullmatch(word.partition("=")[0]) for word in words[: index + 1]):
         raise WouldRun(f"an argument of {_shown(words[0])}, after an option that may take code")
-    # curl reads the file @NAME, and aws the file file://NAME.
+    # Some programs read the file @NAME, and aws the file file://NAME.
     return found | Need(HARMLESS, frozenset("@"), no_file_url=program == "aws")
 
 
@@ -187,15 +237,21 @@ def in_word(before: str) -> Need:
 
 
 def _is_subcommand(words: list[str], index: int) -> bool:
-    if name(words[0]) not in _SUBCOMMANDS:
+    """Say whether a word may be a subcommand, as too few words before it are sure to be."""
+    program = name(words[0])
+    if program not in _SUBCOMMANDS or words[index].startswith("-"):
         return False
-    # A word after an option is taken for that option's argument.
-    plain = [
-        position
-        for position in range(1, index + 1)
-        if not words[position].startswith("-") and not re.fullmatch("-[^=]*", words[position - 1])
+    if words[index - 1] in _TAKE_AN_ARGUMENT:
+        return False
+    # A variable may be empty, and shift the words after it.
+    fixed = takewhile(lambda word: COMPUTED not in word, words[:index])
+    sure = [
+        word
+        for previous, word in pairwise(fixed)
+        if re.fullmatch("[a-z][a-z0-9-]*", word) and not re.fullmatch("-[^=]*", previous)
     ]
-    return index in plain[: _SUBCOMMANDS[name(words[0])]]
+    is_group = program != "aws" and bool(sure) and sure[0] in _GROUPS
+    return len(sure) < _SUBCOMMANDS[program] + is_group
 
 
 def _ends_in_command(words: list[str]) -> bool:
@@ -207,8 +263,6 @@ def _ends_in_command(words: list[str]) -> bool:
 def _in_printer(words: list[str], index: int) -> Need:
     if name(words[0]) == "printf":
         format_index = 2 if words[1] == "--" else 1
-        if words[1] != "--" and words[1].startswith("-"):
-            raise WouldRun("an argument of printf with an option")
         if index == format_index or re.search("%[^s%]", words[format_index]):
             return Need(HARMLESS, printed=True)
     elif re.fullmatch("-[neE]*e[neE]*", words[1]):

@@ -10,7 +10,7 @@ from functools import cached_property
 import tree_sitter_bash
 from tree_sitter import Language, Node, Parser
 
-from keyturn.ops.terraform.shell.programs import COMPUTED, MARK
+from keyturn.ops.terraform.shell.programs import COMPUTED, MARK, split
 
 DEPTH = 100
 _LANGUAGE = Language(tree_sitter_bash.language())
@@ -65,9 +65,15 @@ class Script:
             raise Misplaced(f"bash that cannot be parsed, near its own line {line}")
 
     def check_lines(self) -> None:
-        """Raise Misplaced if the grammar may have misjudged where a command or a heredoc begins."""
+        """Raise Misplaced if the grammar may have misjudged where something begins or ends."""
         if any(map(self._joins_two_lines, self.nodes)):
             raise Misplaced("bash with a line that begins with a backslash")
+        for node in self.nodes:
+            before = self.source[max(node.start_byte - 2, 0) : node.start_byte]
+            if node.type == "comment" and not re.fullmatch(rb"|[^\\]?[ \t\n]", before):
+                raise Misplaced("bash with a # that may not begin a comment")
+            if node.type == "ansi_c_string" and "\\\\'" in self.text(node):
+                raise Misplaced("bash with $'...' that ends in a backslash")
 
     def text(self, node: Node | None) -> str:
         return self.source[node.start_byte : node.end_byte].decode() if node else ""
@@ -99,6 +105,21 @@ class Script:
     def commands(self) -> list[list[str]]:
         """The words of each simple command."""
         return list(self._commands.values())
+
+    @property
+    def simple_commands(self) -> list[list[str]]:
+        """The same, with a command that another one runs given apart from it."""
+        return [inner for words in self.commands for inner in split(words)]
+
+    def assigned_name(self, node: Node) -> str:
+        """Return the variable that an assignment or a `for` sets."""
+        return self.text(node.child_by_field_name("name") or node.child_by_field_name("variable"))
+
+    @cached_property
+    def assigned_names(self) -> Counter[str]:
+        """How many assignments and `for` loops set each variable."""
+        setters = ("variable_assignment", "for_statement")
+        return Counter(self.assigned_name(node) for node in self.nodes if node.type in setters)
 
     @cached_property
     def _commands(self) -> dict[Node, list[str]]:
@@ -194,7 +215,7 @@ class Script:
             for node in self.nodes
             if node.type == "variable_assignment"
         ]
-        times = Counter(name for name, _ in assigned)
+        times = self.assigned_names
         texts = {
             name: self.unquoted(value) for name, value in assigned if value and times[name] == 1
         }

@@ -5,12 +5,12 @@ from functools import cached_property
 
 from tree_sitter import Node
 
-from keyturn.ops.terraform.shell import programs
+from keyturn.ops.terraform.shell import allowed, programs
 from keyturn.ops.terraform.shell.programs import (
-    COMPUTED,
     MARK,
     ONLY_DIGITS,
     ONLY_HARMLESS,
+    RESERVED,
     Need,
     WouldRun,
 )
@@ -20,17 +20,12 @@ from keyturn.ops.terraform.shell.script import (
     Place,
     Script,
     ancestors,
-    in_arithmetic,
 )
 
-_CAPTURING = ("command_substitution", "process_substitution", "function_definition")
 _NUMBER_TESTS = ("-eq", "-ne", "-lt", "-le", "-gt", "-ge")
 _TEXT_TESTS = ("=", "==", "!=", "-n", "-z", "-d", "-e", "-f", "-r", "-s", "-w", "-x")
-# Assigning to one of these changes what the shell or a program runs, exported or not.
-_SPECIAL_NAME = re.compile(
-    r"(AWS|BASH|LC|LD).*|.*(PATH|PROXY|proxy)|ENV|HOME|IFS|KUBECONFIG|LANG|OPTIND|PS4|S?RANDOM"
-    r"|SECONDS|SHELL|TMPDIR"
-)
+# A variable may be split into words, so it holds one value, after at most one option.
+_ONE_VALUE = re.compile(r"(--?[a-zA-Z][\w-]* )?\S*")
 
 
 class Uses:
@@ -39,6 +34,7 @@ class Uses:
     def __init__(self, script: Script) -> None:
         script.check_lines()
         self._script = script
+        self._is_checked = False
         self._inner: dict[str, Uses] = {}
 
     def need(self, mark: str, *, is_text: bool, can_be_empty: bool) -> Need:
@@ -47,37 +43,49 @@ class Uses:
         A value that is not text is digits, or comes from AWS, and can stand even inside code.
         """
         place = self._script.place(mark)
+        if is_text and not self._is_checked:
+            allowed.check(self._script)
+            self._is_checked = True
         if place.quoting == "comment":
             return Need()
         if place.quoting == "arithmetic":
             return ONLY_DIGITS
         need = self._need_of_holder(place, mark, is_text, can_be_empty)
+        need |= Need(not_empty=can_be_empty and self._hides_a_sign(place, mark))
         if not is_text:
             return need
         around = list(ancestors(place.node))
-        is_captured = any(node.type in _CAPTURING for node in around)
-        is_diverted = any(map(self._diverts_output, around)) or ["exec"] in self._script.commands
+        is_captured = any(node.type == "command_substitution" for node in around)
+        is_diverted = any(map(self._diverts_output, around))
+        if is_captured and need.printed:
+            raise WouldRun("$(...), as an argument of a program that may print it")
         if is_captured or (is_diverted and need.printed):
             need |= Need(programs.HARMLESS, frozenset("-"))
         need |= Need(passed_on=is_captured or is_diverted)
-        if need.passed_on and self._runs_computed_text:
-            raise WouldRun("a variable, a pipe or a file, in a script that runs computed text")
+        if need.passed_on and self._reaches_unread_code:
+            raise WouldRun(
+                "a variable, a pipe or a file, in a script that runs node or sets a variable "
+                "with a capital letter, which may be in the environment"
+            )
         return need
 
     @cached_property
-    def _runs_computed_text(self) -> bool:
-        """Whether anything in it may run text that it does not spell out."""
-        if any(self._evaluates(node) for node in self._script.nodes):
+    def _reaches_unread_code(self) -> bool:
+        """Whether a variable, a pipe or a file could lead where nothing is known of its use."""
+        script = self._script
+        variables = script.assigned_names.keys() - script.exec_prefixes.keys()
+        if any(name != name.lower() for name in variables):
             return True
-        for words in (
-            inner for command in self._script.commands for inner in programs.split(command)
-        ):
-            text = programs.shell_script(words)
-            if text is None and programs.runs_computed_text(words):
-                return True
-            if text is not None and (COMPUTED in text or self._nested(text)._runs_computed_text):
-                return True
-        return False
+        inline = filter(None, map(programs.shell_script, script.simple_commands))
+        runs_node = any(words[0] == "node" for words in script.simple_commands)
+        return runs_node or any(self._nested(text)._reaches_unread_code for text in inline)
+
+    def _hides_a_sign(self, place: Place, mark: str) -> bool:
+        """Say whether the word would begin like an option, were the value empty."""
+        before, _, after = self._script.unquoted(place.word).partition(mark)
+        if place.word.parent and place.word.parent.type == "variable_assignment":
+            before = before.rpartition(" ")[2]
+        return not MARK.sub("", before) and MARK.sub("", after).startswith(("-", "+", "@"))
 
     def _need_of_holder(self, place: Place, mark: str, is_text: bool, can_be_empty: bool) -> Need:
         holder = place.word.parent or place.word
@@ -85,16 +93,14 @@ class Uses:
             words = self._script.words(holder)
             need = self._in_command(words, mark, is_text, can_be_empty)
             # If it vanished, a later value would take its place and its meaning.
-            has_later = MARK.search(" ".join(words).partition(mark)[2]) is not None
+            has_later = RESERVED in " ".join(words).partition(mark)[2]
             return need | Need(
                 not_empty=can_be_empty and has_later and self._script.is_whole_argument(place)
             )
         if holder.type in EXPRESSIONS:
             return self._in_test(holder, place.word)
-        if holder.type == "case_statement":
-            return Need()
-        if place.quoting == "heredoc" or holder.type == "herestring_redirect":
-            return self._in_input(place) if is_text else Need()
+        if holder.type in ("case_statement", "herestring_redirect") or place.quoting == "heredoc":
+            return Need()  # Only a number comes this far.
         if holder.type not in ("variable_assignment", "file_redirect", "for_statement"):
             raise Misplaced(f"bash's {holder.type.replace('_', ' ')}")
         text = self._script.unquoted(place.word)
@@ -105,26 +111,17 @@ class Uses:
             ):
                 raise Misplaced("a word after a redirection. Put the redirection last")
             return need
-        if holder.type == "variable_assignment" and is_text:
-            return need | self._in_assignment(holder, text, mark, can_be_empty)
-        return need | Need(passed_on=True)
+        return need | self._in_variable(holder, text, mark, can_be_empty) if is_text else need
 
     def _in_command(self, words: list[str], mark: str, is_text: bool, can_be_empty: bool) -> Need:
-        words = next(inner for inner in programs.split(words) if mark in " ".join(inner))
+        words = next((each for each in programs.split(words) if mark in " ".join(each)), [mark])
         if mark in words[0]:
             raise Misplaced("a command's name")
         text = programs.shell_script(words)
         if text is not None and mark in text:
-            if is_text and COMPUTED in text:
-                raise WouldRun(f"a script for {words[0]:.100} that is partly computed")
             inner = self._nested(text).need(mark, is_text=is_text, can_be_empty=can_be_empty)
             return inner | ONLY_HARMLESS
-        if not is_text:
-            return Need()
-        if text is not None or words[0] in self._script.functions or words[0] == "set":
-            before = next(word for word in words if mark in word).partition(mark)[0]
-            return programs.in_word(before) | Need(programs.HARMLESS, passed_on=True)
-        return programs.need(words, mark)
+        return programs.need(words, mark) if is_text else Need()
 
     def _in_test(self, test: Node, word: Node) -> Need:
         operator = self._script.text(test.child_by_field_name("operator"))
@@ -134,29 +131,17 @@ class Uses:
         if operator not in _TEXT_TESTS or outer.type != "test_command":
             raise Misplaced(f"a test with {operator}")
         before = MARK.split(self._script.unquoted(word))[0]
-        # `[` reads a word such as `(` or `-v` by its place among the others.
-        is_simple = test.parent == outer or outer.children[0].type == "[["
-        return Need(no_way_up="/" in before) if is_simple else ONLY_HARMLESS | programs.in_word("")
+        # Under Terraform, an empty value outside quotes would leave `[` a word short.
+        can_vanish = MARK.fullmatch(self._script.text(word)) is not None
+        return Need(no_way_up="/" in before, not_empty=can_vanish)
 
-    def _in_input(self, place: Place) -> Need:
-        holders = ("command", "redirected_statement")
-        holder = next(node for node in ancestors(place.node) if node.type in holders)
-        command = holder if holder.type == "command" else holder.child_by_field_name("body")
-        if command and command.type == "command" and self._script.words(command) == ["cat"]:
-            return Need(printed=True)
-        return Need(programs.HARMLESS, frozenset("-"), passed_on=True)
-
-    def _in_assignment(self, assignment: Node, text: str, mark: str, can_be_empty: bool) -> Need:
-        name = self._script.text(assignment.child_by_field_name("name"))
-        holder = assignment.parent or assignment
-        is_exported = holder.type in ("command", "declaration_command")
-        if name in ("AWS_REGION", "AWS_DEFAULT_REGION", "TZ"):
-            return Need(passed_on=True)
-        if is_exported or _SPECIAL_NAME.fullmatch(name):
-            raise WouldRun(f"the environment variable or declaration {name:.100}")
-        if name in self._script.exec_prefixes:
+    def _in_variable(self, setter: Node, text: str, mark: str, can_be_empty: bool) -> Need:
+        if self._script.assigned_name(setter) in self._script.exec_prefixes:
             return programs.need(text.split(), mark) | Need(not_empty=can_be_empty)
-        return Need(passed_on=True)
+        if not _ONE_VALUE.fullmatch(text):
+            raise WouldRun("a shell variable of several words")
+        # It is not followed, so it must suit any place where a variable is allowed.
+        return Need(not_first=frozenset("@"), no_way_up=True, no_file_url=True, passed_on=True)
 
     def _diverts_output(self, node: Node) -> bool:
         """Say whether the output of what is inside a node goes into a pipe or a file."""
@@ -168,21 +153,6 @@ class Uses:
         ]
         first_line = redirections.replace(b"\\\n", b"").partition(b"\n")[0]
         return re.search(rb"\||>(?!&[12]| ?/dev/null)", first_line) is not None
-
-    def _evaluates(self, node: Node) -> bool:
-        """Say whether bash may take a variable's text for an expression or a name here."""
-        if node.type == "variable_name":
-            return in_arithmetic(node) and not MARK.fullmatch(self._script.text(node))
-        if node.type == "test_command":
-            text = self._script.text(node)
-            return (
-                "$" in text and re.search(r"(?s)^\[\[.* -(eq|ne|[lg][te]) | -v ", text) is not None
-            )
-        if node.type == "expansion":
-            return re.search(r"^\$\{!|@|:[^-=+?]", self._script.text(node)) is not None
-        if node.type == "declaration_command":
-            return " -" in self._script.text(node)
-        return node.type in ("subscript", "c_style_for_statement")
 
     def _nested(self, text: str) -> "Uses":
         if text not in self._inner:
