@@ -21,6 +21,7 @@ _PYTHON_LINE = "#!/usr/bin/env python3\n"
 _PART_OF_A_BLOCK = re.compile(
     r"""\s*(#[#\s]*(/+\s*keyturn\s*$|tier\s*=\s*["'])|///\s*keyturn)""", re.I
 )
+_NO_BREAK_SPACE = re.compile("[\u00a0\u2007\u202f]")
 _LFS_POINTER = "version https://git-lfs."
 
 
@@ -82,6 +83,12 @@ def _script(file: SourceFile, text: str, tier: Tier | None, check_syntax: bool) 
         warnings.append(f"bash will run it. If it is Python, begin it with {_PYTHON_LINE.strip()}.")
     elif not adds_python_line and not text.startswith("#!") and text.lstrip().startswith("#!"):
         warnings.append("its #! line is not at the very start, so bash will run it with no flags.")
+    if found := _NO_BREAK_SPACE.search(text):
+        number = text.count("\n", 0, found.start()) + 1
+        warnings.append(
+            f"line {number} holds a no-break space, which does not separate words. "
+            "If the script was copied from a web page, retype its spaces."
+        )
     body = _PYTHON_LINE + text if adds_python_line else text
 
     block = None

@@ -100,6 +100,12 @@ def test_a_script_that_reads_arguments_is_warned_of(vendor):
     ]
 
 
+def test_a_space_that_came_from_a_web_page_is_warned_of(vendor):
+    folder = vendor.write({"pasted.sh": "set -e\ndf\u00a0-h\n", "typed.sh": "set -e\ndf -h\n"})
+    [warning] = vendor.report(folder, *TIER)["warnings"]
+    assert "pasted.sh: line 2 holds a no-break space" in warning
+
+
 def test_python_is_run_by_python_with_or_without_its_first_line(vendor):
     code = "import os\nprint(os.environ['VAR_WORD'])\n"
     files = {
