@@ -20,7 +20,8 @@ def run_directly(sample):
     """As from a shell: the kernel reads the first line, and both streams are read to their end."""
     with tempfile.TemporaryDirectory() as home:
         done = subprocess.run(
-            ["bash", "-c", 'exec "$0"', sample],
+            # Under nohup, or in the background, the tests ignore signals that a script may trap.
+            ["env", "--default-signal", "bash", "-c", 'exec "$0"', sample],
             cwd=home,
             env={"PATH": _PATH, "LANG": "C.UTF-8", "HOME": home, "TMPDIR": home},
             stdin=subprocess.DEVNULL,
